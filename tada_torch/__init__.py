@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from tada_torch.topology import Diagrams, correlation_graphs, rips_diagrams
     from tada_torch.training import TadaDataModule, TadaModule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AtolLayer",

@@ -9,7 +9,7 @@ from tada_torch.cli._reader_options import add_reader_options
 # Flags whose value goes to TadaDetector under the same name, if it was given.
 DETECTOR_FLAGS = (
     *("window", "stride", "views", "graph", "max_dim", "n_centers"),
-    *("contamination", "alpha", "reversal", "random_state"),
+    *("contamination", "min_std", "alpha", "reversal", "random_state"),
 )
 
 
@@ -96,7 +96,7 @@ def _add_detector_options(parser: argparse.ArgumentParser) -> None:
         type=names,
         action="extend",
         metavar="NAMES",
-        help="topology (default), level or topology,level",
+        help="any of topology (default), level and swing, such as topology,level",
     )
     add("--alpha", type=float, metavar="RATE", help="false alarm rate (default: 0.01)")
     add(
@@ -122,6 +122,12 @@ def _add_detector_options(parser: argparse.ArgumentParser) -> None:
     add("--max-dim", type=int, metavar="N", help="highest homology dimension (default: 1)")
     add("--centers", type=int, dest="n_centers", metavar="N", help="for each dimension (default: 5)")
     add("--contamination", type=float, metavar="SHARE", help="of the training data (default: 0.1)")
+    add(
+        "--min-std",
+        type=float,
+        metavar="POINTS",
+        help="of a feature; try 0.3 for few channels (default: 0.03)",
+    )
     add("--reversal", choices=("mean", "sum"), help="from windows to rows (default: mean)")
     add("--seed", type=int, dest="random_state", metavar="N", help="default: 0")
 

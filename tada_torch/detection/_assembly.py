@@ -7,13 +7,14 @@ import numpy as np
 from torch import Tensor
 
 from tada_torch._checks import one_of, whole_number
-from tada_torch.nn import AtolLayer, LevelView, MahalanobisHead, Scorer, TopologyView
+from tada_torch.nn import AtolLayer, LevelView, MahalanobisHead, Scorer, SwingView, TopologyView
 from tada_torch.nn.level import STATISTICS
 from tada_torch.nn.scorer import View
 from tada_torch.topology import CorrelationGraph, PrewhitenedGraph, SpearmanGraph
 from tada_torch.topology.persistence import check_homology
 from tada_torch.topology.windows import REVERSALS
 
+_VIEWS = ("topology", "level", "swing")
 _GRAPHS: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
     "correlation": CorrelationGraph,
     "absolute": lambda: CorrelationGraph(absolute=True),
@@ -33,7 +34,7 @@ def resolve_graph(graph: str | Callable[[Tensor], Tensor]) -> Callable[[Tensor],
 def assemble(params: dict[str, Any], channels: list[str]) -> Scorer:
     """One view of each kind for each window size."""
     sizes = [whole_number("window", size, 2) for size in _listed("window", params["window"])]
-    kinds = [one_of("views", kind, ("topology", "level")) for kind in _listed("views", params["views"])]
+    kinds = [one_of("views", kind, _VIEWS) for kind in _listed("views", params["views"])]
     one_of("reversal", params["reversal"], REVERSALS)
     check_homology(len(channels), params["max_dim"])
     seed = params["random_state"]
@@ -54,6 +55,8 @@ def assemble(params: dict[str, Any], channels: list[str]) -> Scorer:
             views += [
                 LevelView(size, len(channels), statistic, params["contamination"]) for statistic in STATISTICS
             ]
+        if "swing" in kinds:
+            views.append(SwingView(size, len(channels)))
     return Scorer(views, channels, params["stride"]).eval()
 
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from tada_torch._checks import number_between
 from tada_torch.detection._layout import Layout, spread_evenly
-from tada_torch.nn import LevelView, MahalanobisHead, TopologyView
+from tada_torch.nn import LevelView, MahalanobisHead, SwingView, TopologyView
 from tada_torch.nn._atol_fit import share_of
 from tada_torch.nn._ranks import ALONE, Ranks
 from tada_torch.nn.scorer import View
@@ -21,10 +22,10 @@ from tada_torch.topology import Diagrams, series_diagrams
 from tada_torch.topology.windows import CHUNK_VALUES
 
 _MOST_FOLD_WINDOWS = 20_000
-_MOST_SHIFT_WINDOWS = 2_000
+_MOST_SUMMARIES = 2_000
 # A loop in a few normal windows is left out by the MCD, and would then score in the billions. So a
 # feature's deviation counts as at least this share of one point's weight.
-_LEAST_MASS = 0.03
+DEFAULT_MIN_STD = 0.03
 
 
 def diagrams_of(view: TopologyView, layout: Layout, progress: bool = False) -> Iterator[Diagrams]:
@@ -68,16 +69,20 @@ def view_scores(view: View, layout: Layout, progress: bool = False) -> np.ndarra
     """One view's own score for each window."""
     if isinstance(view, TopologyView):
         return score_features(view, features_of(view, layout, diagrams_of(view, layout, progress)))
-    with progress_bar(layout.count, "Levels", progress) as bar:
-        return _level_scores(view, layout.chunks(), bar)
+    with progress_bar(layout.count, f"{view.name.title()}s", progress) as bar:
+        return _raw_scores(view, layout.chunks(), bar)
 
 
-def _level_scores(view: LevelView, chunks: Iterable[Tensor], bar: tqdm) -> np.ndarray:
+def _raw_scores(view: LevelView | SwingView, chunks: Iterable[Tensor], bar: tqdm) -> np.ndarray:
     scores = []
     for windows in chunks:
         scores.append(view(windows))
         bar.update(len(windows))
     return torch.cat(scores).numpy()
+
+
+def check_min_std(min_std: float) -> float:
+    return number_between("min_std", min_std, 0, 1000)
 
 
 def check_enough_windows(layout: Layout, n_features: int) -> None:
@@ -99,6 +104,7 @@ def fit_topology(
     view: TopologyView,
     layout: Layout,
     chunks: Sequence[Diagrams],
+    min_std: float,
     ranks: Ranks = ALONE,
     keep_centers: bool = False,
 ) -> Tensor:
@@ -125,7 +131,7 @@ def fit_topology(
         )
     if isinstance(view.head, MahalanobisHead):
         is_atol = torch.arange(width) < view.atol.out_features
-        view.head.fit(inputs, min_std=is_atol * _LEAST_MASS * _point_weight(view, chunks))
+        view.head.fit(inputs, min_std=is_atol * min_std * _point_weight(view, chunks))
     elif hasattr(view.head, "fit"):
         view.head.fit(inputs)  # type: ignore[operator]
     if view.guard is not None:
@@ -168,7 +174,7 @@ def fit_level(view: LevelView, layout: Layout, progress: bool = False) -> np.nda
     counted, stand_ins = numbers, None
     if view.statistic == "shift" and layout.independent > len(numbers):
         # A window gives this statistic one sample only, so the windows that fit in memory are too few.
-        counted = spread_evenly(np.arange(layout.count), min(int(layout.independent), _MOST_SHIFT_WINDOWS))
+        counted = spread_evenly(np.arange(layout.count), min(int(layout.independent), _MOST_SUMMARIES))
         parts = np.array_split(counted, -(-len(counted) // len(numbers)))
         stand_ins = view._screen(torch.cat([view._stand_ins(layout.take(part)) for part in parts]))
     independent = min(layout.independent, len(counted))
@@ -179,8 +185,24 @@ def fit_level(view: LevelView, layout: Layout, progress: bool = False) -> np.nda
                 apart, counts = np.ones_like(apart), np.ones_like(counts)
             others = None if stand_ins is None else stand_ins[counts]
             view._estimate(windows[apart], independent * counts.mean(), others)
-            scores.append(_level_scores(view, layout.chunks(block), bar))
+            scores.append(_raw_scores(view, layout.chunks(block), bar))
     view._estimate(windows, independent, stand_ins)
+    return np.concatenate(scores)
+
+
+def fit_swing(view: SwingView, layout: Layout, progress: bool = False) -> np.ndarray:
+    """Fit the view, and return held-out scores as `held_out_topology` does."""
+    numbers = spread_evenly(np.arange(layout.count), _MOST_SUMMARIES)
+    step = max(1, CHUNK_VALUES // (layout.window * view.n_channels))
+    parts = (view._measure(layout.take(numbers[at : at + step])) for at in range(0, len(numbers), step))
+    variances, counts = (torch.cat(column) for column in zip(*parts, strict=True))
+    scores = []
+    with progress_bar(layout.count, "Swings", progress) as bar:
+        for block, apart in layout.folds(numbers):
+            apart = apart if apart.sum() >= 3 else np.ones_like(apart)
+            view._estimate(variances[apart], counts[apart])
+            scores.append(_raw_scores(view, layout.chunks(block), bar))
+    view._estimate(variances, counts)
     return np.concatenate(scores)
 
 

@@ -24,7 +24,7 @@ from tada_torch.detection.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_
 from tada_torch.io._blueprints import build, describe
 from tada_torch.io._export import export_scorer
 from tada_torch.io._model_file import read_model_file, write_model_file
-from tada_torch.nn import Scorer, TopologyView
+from tada_torch.nn import LevelView, Scorer, TopologyView
 from tada_torch.topology.windows import count_windows
 
 __all__ = ["TadaDetector"]
@@ -39,7 +39,8 @@ class TadaDetector(BaseEstimator):
     Args:
         window: Rows in a window, or several such sizes.
         stride: Rows from one window to the next; a tenth of the shortest window by default.
-        views: "topology", "level", or both.
+        views: Any of "topology", "level" (offsets, noise, spikes) and "swing" (a channel that moves much
+            more or much less than usual).
         graph: "correlation", "absolute", "spearman", "prewhitened", a `CoherenceGraph`, or any function
             from windows `[B, W, D]` to distances `[B, D, D]`.
         max_dim: Highest homology dimension.
@@ -47,6 +48,8 @@ class TadaDetector(BaseEstimator):
         extremes: Also score a channel that leaves all others, or joins one, by far more than is normal.
             False gives the paper's score alone, which barely sees that.
         contamination: Share of the training data that may be anomalous.
+        min_std: Least standard deviation of an ATOL feature, in diagram points. A higher one plays down
+            centres that are seldom hit; try 0.3 with fewer than about 20 channels.
         alpha: False alarm rate. None means 0.01, and puts off any `FewWindowsWarning` until a threshold
             is used.
         reversal: A row gets the "mean" or the "sum" of the scores of the windows that cover it.
@@ -57,6 +60,8 @@ class TadaDetector(BaseEstimator):
     >>> TadaDetector(window=50).fit(series).decision_function(series).shape
     (1000,)
     """
+
+    min_std = _pipeline.DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class TadaDetector(BaseEstimator):
         restarts: int = 10,
         extremes: bool = True,
         contamination: float = 0.1,
+        min_std: float = _pipeline.DEFAULT_MIN_STD,
         alpha: float | None = None,
         reversal: str = "mean",
         random_state: int | None = 0,
@@ -90,6 +96,7 @@ class TadaDetector(BaseEstimator):
         self.restarts = restarts
         self.extremes = extremes
         self.contamination = contamination
+        self.min_std = min_std
         self.alpha = alpha
         self.reversal = reversal
         self.random_state = random_state
@@ -123,6 +130,7 @@ class TadaDetector(BaseEstimator):
         """Learn what is normal from one or several series, and set the thresholds. `y` is ignored."""
         alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
         check_alpha(alpha)
+        min_std = _pipeline.check_min_std(self.min_std)
         tables = as_tables(X)
         scorer = assemble(self.get_params(deep=False), tables[0].channels)
         for index, table in enumerate(tables):
@@ -133,10 +141,12 @@ class TadaDetector(BaseEstimator):
         for view, layout in zip(scorer.each_view(), layouts, strict=True):
             if isinstance(view, TopologyView):
                 chunks = list(_pipeline.diagrams_of(view, layout, self.progress))
-                features = _pipeline.fit_topology(view, layout, chunks)
+                features = _pipeline.fit_topology(view, layout, chunks, min_std)
                 scores.append(_pipeline.held_out_topology(view, layout, features))
-            else:
+            elif isinstance(view, LevelView):
                 scores.append(_pipeline.fit_level(view, layout, self.progress))
+            else:
+                scores.append(_pipeline.fit_swing(view, layout, self.progress))
         ignored = training_anomalies(layouts, scores, self.contamination)
         named = tables[0].names is not None
         self._fitted = FittedModel.complete(scorer, named, layouts, scores, ignored, alpha, self.reversal)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tada_torch.detection._inputs import Table
 from tada_torch.detection._layout import Layout, spread_evenly
-from tada_torch.nn import LevelView, Scorer, TopologyView
+from tada_torch.nn import Scorer, TopologyView
 from tada_torch.topology import rips_diagrams
 from tada_torch.topology.series import apply_graph
 from tada_torch.topology.windows import CHUNK_VALUES
@@ -26,7 +26,7 @@ class Explanation:
     """The evidence for one event. Scores are in standard deviations of normal windows, highest first.
 
     Attributes:
-        view: "topology" or "level", whichever added most to the score.
+        view: "topology", "level" or "swing", whichever added most to the score.
         start_row, end_row: The rows explained, both included.
         channels: A score for each channel, by name, from that view.
         context: The values of the top six channels round the event, indexed by time.
@@ -115,10 +115,10 @@ def explain_rows(
         peak = layouts[index].take(numbers[index][:1])
         centers, diagram = _center_table(view, peak), view.diagrams(peak).to_lists()[0]
         normal = [baseline.points[baseline.points[:, 0] == dim, 1:].numpy() for dim in range(len(diagram))]
-    if name == "level":
-        index = loudest["level"]
+    if name != "topology":
+        index = loudest[name]
         view = views[index]
-        assert isinstance(view, LevelView)
+        assert not isinstance(view, TopologyView)
         channel_scores = view.channel_scores(layouts[index].take(numbers[index])).mean(0).numpy()
     channels = pd.Series(channel_scores, index=scorer.channels, name="score").sort_values(ascending=False)
     margin = max(scorer.window, end_row - start_row)

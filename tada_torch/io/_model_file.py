@@ -17,7 +17,8 @@ from tada_torch import __version__
 from tada_torch.io._atomic import atomic_path, check_writable
 from tada_torch.io._blueprints import MissingPartError
 
-FORMAT = 1
+# Format 2 adds the swing view and `min_std`. Format 1 is a subset of it, and needs no migration.
+FORMAT = 2
 
 _KIND = "tada_torch model"
 _HEADER = "model.json"
@@ -89,10 +90,10 @@ def check_replaceable(path: str | os.PathLike[str]) -> None:
 
 
 def check_format(header: dict[str, Any], source: str) -> None:
-    if header.get("format") != FORMAT:
+    if header.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
             f"{source} has format {header.get('format')!r}, from tada_torch {header.get('written_by')}, and "
-            f"this version ({__version__}) reads format {FORMAT}. Upgrade tada_torch to a newer version."
+            f"this version ({__version__}) reads formats up to {FORMAT}. Upgrade tada_torch."
         )
 
 

@@ -5,6 +5,7 @@ from tada_torch.nn.level import LevelView
 from tada_torch.nn.mahalanobis import MahalanobisHead
 from tada_torch.nn.neural import AutoencoderHead, ConvEncoder, MlpHead
 from tada_torch.nn.scorer import Scorer
+from tada_torch.nn.swing import SwingView
 from tada_torch.nn.topology_view import TopologyView
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "MahalanobisHead",
     "MlpHead",
     "Scorer",
+    "SwingView",
     "TopologyView",
 ]

@@ -38,11 +38,14 @@ class TadaModule(LightningModule):
         head: Any module from features `[B, F]` to scores `[B]`; by default a `MahalanobisHead`.
         encoder: Any module from windows `[B, W, D]` to `[B, E]`, whose output joins the ATOL features.
         extremes: As for `TadaDetector`. It applies to a `MahalanobisHead` only.
+        min_std: Likewise.
         learning_rate: Of AdamW.
         weight_decay: Of AdamW. It does not apply to the centres.
         alpha: False alarm rate of the threshold, as for `TadaDetector`.
         random_state: Seed of the default layer and head.
     """
+
+    min_std = _pipeline.DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class TadaModule(LightningModule):
         encoder: nn.Module | None = None,
         *,
         extremes: bool = True,
+        min_std: float = _pipeline.DEFAULT_MIN_STD,
         learning_rate: float = 3e-3,
         weight_decay: float = 1e-2,
         alpha: float | None = None,
@@ -69,6 +73,7 @@ class TadaModule(LightningModule):
         check_alpha(DEFAULT_ALPHA if alpha is None else alpha)
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.alpha, self.random_state = alpha, random_state
+        self.min_std = _pipeline.check_min_std(min_std)
         extremes = extremes and isinstance(head, MahalanobisHead)
         # Centres take their final dtype now, before DDP and the optimiser take hold of them. The window and
         # graph of this view go unused: diagrams come from the data module.
@@ -119,6 +124,7 @@ class TadaModule(LightningModule):
             graph=view.graph,
             max_dim=view.max_dim,
             contamination=self._contamination,
+            min_std=self.min_std,
             extremes=view.extremes,
             alpha=self.alpha,
             random_state=self.random_state,
@@ -153,7 +159,7 @@ class TadaModule(LightningModule):
             return
         was_training = self.view.training
         features = _pipeline.fit_topology(
-            self.view.eval(), train.layout, train.chunks, data._ranks(), self._keeps_centers
+            self.view.eval(), train.layout, train.chunks, self.min_std, data._ranks(), self._keeps_centers
         )
         self.view.train(was_training)
         self._complete_model(features)
@@ -225,7 +231,7 @@ class TadaModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         parts = {n: describe(getattr(self.view, n), n) for n in ("atol", "head", "encoder", "extremes")}
-        numbers = ("learning_rate", "weight_decay", "alpha", "random_state")
+        numbers = ("min_std", "learning_rate", "weight_decay", "alpha", "random_state")
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = parts | {
             n: describe(getattr(self, n)) for n in numbers
         }

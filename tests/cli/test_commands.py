@@ -41,8 +41,8 @@ def tada(line):
 
 
 def test_detect_equals_the_library_and_fit_then_score(capsys):
-    detector = TadaDetector(50, views=("topology", "level"), alpha=0.02).fit(TRAIN)
-    flags = "--window 50 --views topology,level --alpha 0.02"
+    detector = TadaDetector(50, views=("topology", "level", "swing"), min_std=0.3, alpha=0.02).fit(TRAIN)
+    flags = "--window 50 --views topology,level,swing --min-std 0.3 --alpha 0.02"
     assert tada(f"detect test.csv --train train.csv {flags} --out scores.csv --events events.json") == 0
     scores = pd.read_csv("scores.csv", parse_dates=["time"])
     np.testing.assert_allclose(scores["score"], detector.decision_function(TEST))

@@ -18,7 +18,9 @@ def noise(length, seed):
     return np.random.default_rng(seed).normal(size=(length, 10))
 
 
-@pytest.mark.parametrize("options", [{}, {"views": BOTH, "window": (20, 40), "reversal": "sum"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"views": "swing"}, {"views": BOTH, "window": (20, 40), "reversal": "sum"}]
+)
 def test_fresh_normal_data_alarms_at_about_alpha(options):
     windows, rows = [], []
     for seed in range(3):

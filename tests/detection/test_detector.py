@@ -1,3 +1,4 @@
+import copy
 import random
 import subprocess
 import sys
@@ -71,7 +72,7 @@ def test_wheels_have_the_stated_structure():
         {"graph": lambda windows: correlation_graphs(windows).sqrt()},
         {"max_dim": 0, "lloyd": "minibatch"},
         {"max_dim": 2, "stride": 20},
-        {"window": (30, 64), "stride": 7, "views": ("topology", "level")},
+        {"window": (30, 64), "stride": 7, "views": ("topology", "level", "swing")},
     ],
 )
 def test_every_option_detects_and_matches_its_scorer(options):
@@ -111,7 +112,7 @@ def test_no_window_spans_two_series():
 
 def test_channels_are_matched_by_name():
     names = [f"Pump {index}" for index in range(12)]
-    detector = TadaDetector(50, views=("topology", "level")).fit(
+    detector = TadaDetector(50, views=("topology", "level", "swing")).fit(
         pd.DataFrame(TRAIN * np.arange(1, 13), columns=names)
     )
     frame = pd.DataFrame(TEST * np.arange(1, 13), columns=names)
@@ -165,7 +166,7 @@ def test_a_first_loop_raises_the_score():
 def test_constant_missing_and_duplicated_channels_score_finitely():
     values = TRAIN.copy()
     values[:, 0], values[:, 1], values[:, 2], values[100:400, 3:] = 1.81, np.nan, values[:, 3], np.nan
-    detector = TadaDetector(50, views=("topology", "level")).fit(values)
+    detector = TadaDetector(50, views=("topology", "level", "swing")).fit(values)
     assert np.isfinite(detector.decision_function(values)).all()
     assert np.isfinite(detector.decision_function(np.zeros((80, 12)))).all()
 
@@ -189,11 +190,24 @@ def test_works_inside_scikit_learn(detector):
     assert forest.score_samples(TEST).shape == (291,)
 
 
+def test_min_std_is_the_least_deviation_of_a_feature(detector):
+    floored = clone(detector).set_params(min_std=0.7).fit(TRAIN)
+    before, after = (one.scorer_.views[0].head.covariance.diagonal().sqrt() for one in (detector, floored))
+    assert before.min() < 0.7 < before.max()
+    torch.testing.assert_close(after, before.clamp(min=0.7))
+
+
+def test_a_pickle_from_before_min_std_can_be_fitted_again(detector):
+    old = copy.deepcopy(detector)
+    del old.min_std
+    assert clone(old).fit(TRAIN).threshold_ == detector.threshold_
+
+
 def test_the_remedies_for_too_few_windows_work():
     with pytest.raises(ValueError, match="at least 200 rows, or use a stride of 5"):
         TadaDetector(100).fit(TRAIN[:155])
     assert np.isfinite(TadaDetector(100).fit(TRAIN[:200]).threshold_)
-    assert np.isfinite(TadaDetector(100, 5, views=("topology", "level")).fit(TRAIN[:155]).threshold_)
+    assert np.isfinite(TadaDetector(100, 5, views=("topology", "level", "swing")).fit(TRAIN[:155]).threshold_)
 
 
 @pytest.mark.parametrize(
@@ -222,6 +236,7 @@ def test_bad_series_name_the_remedy(detector, data, message):
         {"stride": 0},
         {"views": ("shape",)},
         {"alpha": 5},
+        {"min_std": -1},
         {"reversal": "max"},
         {"graph": "x"},
     ],

@@ -13,7 +13,7 @@ from tests.oracles import coupled_series
     [
         {"window": 30},
         {"window": 10, "stride": 23},
-        {"window": (16, 30), "stride": 4, "views": ("topology", "level")},
+        {"window": (16, 30), "stride": 4, "views": ("topology", "level", "swing")},
     ],
 )
 @pytest.mark.parametrize("blocks", [1, 7, 60, 400])

@@ -98,7 +98,12 @@ def test_the_file_holds_no_training_data(exported):
 @pytest.mark.parametrize(
     "options",
     [
-        {"window": (20, 40), "views": ("topology", "level"), "graph": "prewhitened", "kernel": "laplacian"},
+        {
+            "window": (20, 40),
+            "views": ("topology", "level", "swing"),
+            "graph": "prewhitened",
+            "kernel": "laplacian",
+        },
         {"graph": "spearman", "max_dim": 0, "weighting": "normalized"},
         {"graph": CoherenceGraph((10, 30), 100, 10), "weighting": "persistence"},
     ],

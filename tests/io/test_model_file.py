@@ -42,8 +42,14 @@ def replace_entry(path, name, content):
 @pytest.mark.parametrize(
     "options",
     [
-        {"window": np.int64(40), "alpha": 0.05, "graph": "spearman", "random_state": None},
-        {"window": (20, 40), "views": ("topology", "level"), "reversal": "sum", "max_dim": 2, "stride": 10},
+        {"window": np.int64(40), "alpha": 0.05, "graph": "spearman", "min_std": 0.3, "random_state": None},
+        {
+            "window": (20, 40),
+            "views": ("topology", "level", "swing"),
+            "reversal": "sum",
+            "max_dim": 2,
+            "stride": 10,
+        },
         {"window": 40, "graph": CoherenceGraph((5, 30), 100, 10)},
     ],
 )
@@ -54,6 +60,7 @@ def test_a_loaded_detector_is_the_saved_one(tmp_path, options):
     np.testing.assert_array_equal(loaded.decision_function(FRAME), detector.decision_function(FRAME))
     assert (loaded.threshold_, loaded.window_threshold_) == (detector.threshold_, detector.window_threshold_)
     pd.testing.assert_series_equal(loaded.explain(FRAME).channels, detector.explain(FRAME).channels)
+    assert loaded.min_std == detector.min_std
     assert (loaded.window, loaded.views, loaded.alpha) == (detector.window, detector.views, detector.alpha)
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
 
@@ -82,8 +89,8 @@ def test_truncated_and_altered_files_are_refused(saved):
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with zipfile.ZipFile(saved) as archive:
         header = json.loads(archive.read("model.json"))
-    replace_entry(saved, "model.json", json.dumps(header | {"format": 2}))
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    replace_entry(saved, "model.json", json.dumps(header | {"format": 99}))
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         TadaDetector.load(saved)
 
 

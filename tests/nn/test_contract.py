@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tada_torch import AtolLayer, MahalanobisHead, correlation_graphs, rips_diagrams
-from tada_torch.nn import AutoencoderHead, ConvEncoder, LevelView, MlpHead
+from tada_torch.nn import AutoencoderHead, ConvEncoder, LevelView, MlpHead, SwingView
 
 WINDOWS = torch.randn(80, 30, 9, generator=torch.Generator().manual_seed(0))
 FEATURES = WINDOWS[:, 0, :6]
@@ -24,6 +24,7 @@ CASES = {
     "mlp": (lambda: MlpHead(6), FEATURES, ()),
     "encoder": (lambda: ConvEncoder(9, 4), WINDOWS, (4,)),
     "level": (lambda: LevelView(30, 9, "spread"), WINDOWS, ()),
+    "swing": (lambda: SwingView(30, 9), WINDOWS, ()),
 }
 
 

@@ -58,6 +58,15 @@ def test_default_trainer_gives_the_detectors_model_and_a_checkpoint_of_it(lloyd)
     np.testing.assert_allclose(TadaDetector.load("model.tada").window_scores(values), expected, rtol=1e-6)
 
 
+def test_min_std_means_the_same_as_in_the_detector_and_survives_a_checkpoint():
+    values, run = labelled(0)[0], trainer()
+    run.fit(TadaModule(min_std=0.3), TadaDataModule(train=values, window=40))
+    loaded = TadaModule.load_from_checkpoint(run.checkpoint_callback.best_model_path).to_detector()
+    expected = TadaDetector(40, min_std=0.3).fit(values).window_scores(values)
+    np.testing.assert_allclose(loaded.window_scores(values), expected, rtol=1e-6)
+    assert loaded.min_std == 0.3
+
+
 def test_logged_metrics_equal_scikit_learns():
     module, source, run = TadaModule(), data(batch_size=50), trainer()
     run.fit(module, source)
