@@ -5,7 +5,7 @@ LAB := .venv-experiments/bin
 # The two environments have different numbas, which would keep discarding each other's compiled kernels.
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))
-SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag skab tep exathlon
+SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
 STUDIES := alarms convergence speed scaling
 
 .PHONY: demo test lint test-experiments $(SUITES) $(STUDIES)

@@ -7,12 +7,14 @@ buffer: 100
 methods:
   - TADA
   - TADA without extremes
-  - TADA contamination 0.25
+  - TADA tight core
+  - TADA min_std 0.3
   - TADA minibatch
   - TADA two views
+  - TADA three views
   - TADA two windows
   - TADA prewhitened
-  - TADA prewhitened, two views
+  - TADA prewhitened, three views
   - Level view alone
   - TADA autoencoder
   - tdaad 1.6.0

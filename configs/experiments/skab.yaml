@@ -8,12 +8,14 @@ alarms: true
 methods:
   - TADA
   - TADA without extremes
-  - TADA contamination 0.25
+  - TADA tight core
+  - TADA min_std 0.3
   - TADA minibatch
   - TADA two views
+  - TADA three views
   - TADA two windows
   - TADA prewhitened
-  - TADA prewhitened, two views
+  - TADA prewhitened, three views
   - Level view alone
   - TADA autoencoder
   - tdaad 1.6.0
@@ -26,5 +28,7 @@ methods:
   - PCA
   - Correlation distance
   - Constant
+sweep: {windows: [40, 50, 60, 70, 80], methods: [TADA, TADA tight core]}
 small:
+  sweep: {windows: [40, 60]}
   options: {most: 2}

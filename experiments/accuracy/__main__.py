@@ -19,48 +19,57 @@ from experiments._common import Experiment
 from experiments.accuracy import summary
 from experiments.accuracy.methods import METHODS, Protocol
 from experiments.accuracy.metrics import measure
-from experiments.accuracy.suites import SUITES, Labelled
+from experiments.accuracy.suites import SUITES, Labelled, Task
 from tada_torch import TadaDetector
 
 _CATALOGUE = Path(__file__).parents[2] / "configs" / "experiments" / "methods.yaml"
+_RIVAL = "tdaad 1.6.0"
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     experiment = Experiment(__doc__, argv)
     config, catalogue = experiment.config, yaml.safe_load(_CATALOGUE.read_text())
     methods = experiment.chosen({name: catalogue[name] for name in config.pop("methods")})
-    protocol = Protocol(config["window"], config["stride"], config["reversal"])
+    sweep = config.pop("sweep", None)
     tasks = list(SUITES[config["suite"]](experiment.data, **config.get("options", {})))
     torch.set_num_threads(1)
     TadaDetector(10).fit(np.random.default_rng(0).normal(size=(200, 5)))  # Keep compilation out of the times.
 
+    runs = _run_all(experiment, config, methods, tasks)
+    runs.to_csv(experiment.folder / "runs.csv", index=False)
+    note = (
+        f"{runs['run'].nunique()} runs. Window {config['window']}, stride {config['stride']}, "
+        f"{config['reversal']} reversal, buffer {config['buffer']}."
+    )
+    if {"TADA", _RIVAL} <= set(methods):
+        note += " " + summary.paired_difference(runs, "TADA", _RIVAL)
+    experiment.report("table", summary.summary_rows(runs, list(methods)), note)
+    summary.draw(runs, list(methods), experiment.folder)
+    if sweep and _RIVAL in methods:
+        swept = {name: methods[name] for name in (_RIVAL, *sweep["methods"]) if name in methods}
+        by_window = {w: _run_all(experiment, config | {"window": w}, swept, tasks) for w in sweep["windows"]}
+        note = f"ROC AUC by window, with the paired difference from {_RIVAL} and its standard error."
+        experiment.report("windows", summary.window_rows(by_window, _RIVAL), note)
+    return runs
+
+
+def _run_all(
+    experiment: Experiment, config: dict[str, Any], methods: dict[str, Any], tasks: list[Task]
+) -> pd.DataFrame:
+    """One row for each method and run."""
+    protocol = Protocol(config["window"], config["stride"], config["reversal"])
+    # Wheels scores each series several times, and those runs are not independent.
+    repeats = len(tasks) > 1 and "wheels" in config["suite"]
     rows = []
     for task in tqdm(tasks, unit=" tasks", disable=not sys.stderr.isatty()):
         load = cache(task.load)
         for name, method in methods.items():
             work = partial(_run, method, load, protocol, config)
             for index, run in enumerate(experiment.once(name, [task.name, method, config], work)):
-                series = (
-                    run["series"]
-                    if len(tasks) > 1 and "wheels" in config["suite"]
-                    else f"{task.name}:{index}"
-                )
-                rows.append(
-                    run
-                    | {"method": name, "run": f"{task.name}:{index}", "name": run["series"], "series": series}
-                )
-
-    runs = pd.DataFrame(rows)
-    runs.to_csv(experiment.folder / "runs.csv", index=False)
-    note = (
-        f"{runs['run'].nunique()} runs. Window {protocol.window}, stride {protocol.stride}, "
-        f"{protocol.reversal} reversal, buffer {config['buffer']}."
-    )
-    if {"TADA", "tdaad 1.6.0"} <= set(methods):
-        note += " " + summary.paired_difference(runs, "TADA", "tdaad 1.6.0")
-    experiment.report("table", summary.summary_rows(runs, list(methods)), note)
-    summary.draw(runs, list(methods), experiment.folder)
-    return runs
+                key = f"{task.name}:{index}"
+                series = run["series"] if repeats else key
+                rows.append(run | {"method": name, "run": key, "name": run["series"], "series": series})
+    return pd.DataFrame(rows)
 
 
 def _run(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from experiments.accuracy import gutentag
+from experiments.accuracy import groups, gutentag
 from tada_torch import read_series
 from tada_torch.datasets import topological_wheels
 
@@ -51,6 +51,16 @@ def gutentag_series(data: Path | None, first_seed: int, count: int, length: int 
     def load(seed: int) -> tuple[Labelled, list[Labelled]]:
         series = Labelled(*gutentag.generate(seed, length))
         return series, [series]
+
+    return (Task(str(seed), partial(load, seed)) for seed in range(first_seed, first_seed + count))
+
+
+def group_series(data: Path | None, first_seed: int, count: int) -> Iterator[Task]:
+    """Fit on a normal series and score one from the same process, with a change."""
+
+    def load(seed: int) -> tuple[Labelled, list[Labelled]]:
+        name, train, test, labels = groups.generate(seed)
+        return Labelled(name, train, np.zeros(len(train), dtype=int)), [Labelled(name, test, labels)]
 
     return (Task(str(seed), partial(load, seed)) for seed in range(first_seed, first_seed + count))
 
@@ -105,6 +115,7 @@ SUITES: dict[str, Callable[..., Iterator[Task]]] = {
     "wheels": wheels,
     "authors_wheels": authors_wheels,
     "gutentag": gutentag_series,
+    "groups": group_series,
     "skab": skab,
     "tep": tep,
     "exathlon": exathlon,

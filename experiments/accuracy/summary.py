@@ -42,17 +42,33 @@ def summary_rows(runs: pd.DataFrame, methods: list[str]) -> list[dict[str, Any]]
 
 
 def paired_difference(runs: pd.DataFrame, ours: str, theirs: str) -> str:
-    """Mean differences with their standard errors. Runs on one test series are averaged first.
+    parts = [
+        f"{_MEASURES[name]} {_difference(runs, ours, theirs, name)}" for name in ("range_pr_auc", "roc_auc")
+    ]
+    return f"{ours} minus {theirs}: {', '.join(parts)}."
+
+
+def window_rows(by_window: dict[int, pd.DataFrame], rival: str) -> list[dict[str, Any]]:
+    """Each method's ROC AUC and its lead over `rival`, at each window and over all of them."""
+    rows = []
+    for window, runs in [*by_window.items(), ("all", pd.concat(by_window.values()))]:
+        row = {"window": window}
+        for method, mean in runs.groupby("method", sort=False)["roc_auc"].mean().items():
+            lead = "" if method == rival else f" ({_difference(runs, method, rival, 'roc_auc')})"
+            row[method] = f"{mean:.3f}{lead}"
+        rows.append(row)
+    return rows
+
+
+def _difference(runs: pd.DataFrame, ours: str, theirs: str, measure: str) -> str:
+    """The mean difference with its standard error. Runs on one test series are averaged first.
 
     Runs that `theirs` failed are left out, so that crashes do not pass for a lead in accuracy.
     """
     failed = runs.loc[(runs["method"] == theirs) & runs["error"].notna(), "run"]
-    runs, parts = runs[~runs["run"].isin(failed)], []
-    for name in ("range_pr_auc", "roc_auc"):
-        table = runs.pivot_table(index="series", columns="method", values=name)
-        difference = table[ours] - table[theirs]
-        parts.append(f"{_MEASURES[name]} {difference.mean():+.3f} ± {difference.sem():.3f}")
-    return f"{ours} minus {theirs}: {', '.join(parts)}."
+    table = runs[~runs["run"].isin(failed)].pivot_table(index="series", columns="method", values=measure)
+    difference = table[ours] - table[theirs]
+    return f"{difference.mean():+.3f} ± {difference.sem():.3f}"
 
 
 def draw(runs: pd.DataFrame, methods: list[str], folder: Path) -> None:

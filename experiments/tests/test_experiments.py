@@ -10,7 +10,7 @@ from aeon.benchmarking.metrics.anomaly_detection import range_pr_vus_score
 
 from experiments import alarms, convergence, scaling, speed
 from experiments.accuracy import __main__ as accuracy
-from experiments.accuracy import suites
+from experiments.accuracy import groups, suites
 from experiments.accuracy.metrics import vus_pr
 from experiments.accuracy.torsk import torsk_scores
 
@@ -68,7 +68,7 @@ def test_loaders_find_the_channels_and_labels(data, suite):
 
 def test_every_method_runs_and_a_second_run_reuses_the_results(tmp_path, monkeypatch):
     runs = accuracy.main(small("wheels", tmp_path))
-    assert runs["method"].nunique() == 23
+    assert runs["method"].nunique() == 25
     assert runs["error"].isna().all()
     assert runs["roc_auc"].between(0, 1).all()
     monkeypatch.setattr(accuracy, "METHODS", {})
@@ -76,7 +76,7 @@ def test_every_method_runs_and_a_second_run_reuses_the_results(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize(
-    "name", ["wheels-mean", "wheels-hard", "wheels-authors", "gutentag", "skab", "tep", "exathlon"]
+    "name", ["wheels-mean", "wheels-hard", "wheels-authors", "gutentag", "groups", "skab", "tep", "exathlon"]
 )
 def test_every_suite_runs(name, data, tmp_path):
     runs = accuracy.main(small(name, tmp_path, "--data", data, "--only", "TADA", "Windowed T²", "Constant"))
@@ -86,6 +86,23 @@ def test_every_suite_runs(name, data, tmp_path):
     if name == "gutentag":
         assert runs["name"].str.split("/").str[0].nunique() == 10
         assert (tmp_path / "gutentag-small/ranks.png").exists()
+
+
+def test_the_window_sweep_agrees_with_the_main_table(data, tmp_path):
+    runs = accuracy.main(small("skab", tmp_path, "--data", data, "--only", "TADA", "tdaad 1.6.0"))
+    ours, theirs = runs.groupby("method")["roc_auc"].mean()[["TADA", "tdaad 1.6.0"]]
+    table = (tmp_path / "skab-small/windows.md").read_text("utf-8")
+    assert f"| 60 | {theirs:.3f} | {ours:.3f} ({ours - theirs:+.3f} ±" in table
+    assert "| 40 |" in table
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_groups_series_changes_its_correlations_only_where_labelled(seed):
+    _, train, test, labels = groups.generate(12 + seed)
+    normal, changed, unchanged = (
+        np.corrcoef(rows.T) for rows in (train, test[labels == 1], test[labels == 0])
+    )
+    assert np.abs(unchanged - normal).max() < 0.2 < np.abs(changed - normal).max()
 
 
 @pytest.mark.parametrize("seed", range(3))
