@@ -15,6 +15,8 @@ from tada_torch.detection import FewWindowsWarning
 
 Rows = Iterator[dict[str, Any]]
 
+_VIEWS = ("topology", "level", "swing")
+
 
 class Study:
     def __init__(self, experiment: Experiment) -> None:
@@ -41,11 +43,15 @@ class Study:
         for name, (draw, window) in sources.items():
             pairs = [(draw(seed), draw(100 + seed)) for seed in self.seeds]
             yield {"data": name, **self._rates(pairs, window=window, stride=10)}
+            if name.endswith(" 8 channels"):
+                rates = self._rates(pairs, window=window, stride=10, views=_VIEWS)
+                yield {"data": f"{name}, three views", **rates}
         if self.data is not None:
             normal = read_series(self.data / "tep/d00_te.dat").values
             fresh = read_series(self.data / "tep/d00.dat", transpose=True).values
-            for name, views in (("TEP", ["topology"]), ("TEP, two views", ["topology", "level"])):
-                yield {"data": name, **self._rates([(normal, fresh)], window=60, stride=2, views=views)}
+            for count, name in enumerate(("TEP", "TEP, two views", "TEP, three views"), 1):
+                rates = self._rates([(normal, fresh)], window=60, stride=2, views=_VIEWS[:count])
+                yield {"data": name, **rates}
 
     def contaminated_training(self) -> Rows:
         """Fit on a standard Wheels series with its anomaly, at alpha 0.01, and score another."""

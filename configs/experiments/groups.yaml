@@ -10,6 +10,7 @@ methods:
   - TADA tight core
   - TADA min_std 0.3
   - TADA three views
+  - TADA prewhitened, three views
   - tdaad 1.6.0
   - Atol-IF
   - Spectral-IF
