@@ -126,7 +126,7 @@ def _add_detector_options(parser: argparse.ArgumentParser) -> None:
         "--min-std",
         type=float,
         metavar="POINTS",
-        help="of a feature; try 0.3 for few channels (default: 0.03)",
+        help="least standard deviation of a feature (default: 0.03)",
     )
     add("--reversal", choices=("mean", "sum"), help="from windows to rows (default: mean)")
     add("--seed", type=int, dest="random_state", metavar="N", help="default: 0")

@@ -49,7 +49,7 @@ class TadaDetector(BaseEstimator):
             False gives the paper's score alone, which barely sees that.
         contamination: Share of the training data that may be anomalous.
         min_std: Least standard deviation of an ATOL feature, in diagram points. A higher one plays down
-            centres that are seldom hit, such as loops: try 0.3 with a dozen channels or fewer.
+            centres that are seldom hit, such as those of loops among few channels (see docs/accuracy.md).
         alpha: False alarm rate. None means 0.01, and puts off any `FewWindowsWarning` until a threshold
             is used.
         reversal: A row gets the "mean" or the "sum" of the scores of the windows that cover it.

@@ -28,10 +28,12 @@ def check_alpha(alpha: float, delta: float = 0.0) -> None:
 
 def warn_if_few(independent: float, alpha: float, window: int) -> None:
     if independent * alpha < 1:
+        # With this little, no block can be held out, and scores on the training data itself are far too low.
+        doubt = "approximate" if independent >= 4 else "unknown: all new data may alarm"
         warnings.warn(
             f"The threshold rests on {independent:.0f} independent windows, and alpha={alpha:g} needs "
             f"{math.ceil(1 / alpha)} ({math.ceil(1 / alpha) * window} rows), so the false alarm rate is "
-            "approximate. Give more normal data, or use a shorter window or a larger alpha.",
+            f"{doubt}. Give more normal data, or use a shorter window or a larger alpha.",
             FewWindowsWarning,
             stacklevel=4,
         )

@@ -8,20 +8,23 @@ from torch import Tensor
 
 from tada_torch._checks import whole_number
 from tada_torch.nn._fitted import FittedModule
+from tada_torch.topology.graphs import is_complete
 
 __all__ = ["SwingView"]
 
 _LEAST_DEVIATION = 0.01  # Of a log swing, so about 1 %: a counter's or a sine's barely varies.
 _STILL = 1e-6  # A variance this far below the usual counts as none, which keeps a frozen channel finite.
+_NEVER_MOVED = 1e-36
 _STATE = ("median", "deviation", "least_variance", "usual_count")
 
 
 class SwingView(FittedModule):
     """Score channels that move much more, or much less, than they usually do: `[B, W, D]` to `[B]`.
 
-    A channel's swing is its standard deviation within the window. The score sums the squares of each log
-    swing's distance from its training median, in robust deviations. It finds a smooth excursion of a sensor
-    that wanders anyway, and a sensor that goes quiet. A channel counts for less across an unusual gap.
+    A channel's swing is its standard deviation within the window, and `z` is the distance of its logarithm
+    from the training median, in robust deviations. The score is `sqrt(sum(z ** 4))`, so that one channel
+    stands out among hundreds. It finds a smooth excursion of a sensor that wanders anyway, and a sensor that
+    goes quiet. A channel counts for less across a gap.
 
     >>> windows = torch.randn(200, 50, 3)
     >>> view = SwingView(50, 3).fit(windows)
@@ -43,7 +46,8 @@ class SwingView(FittedModule):
             self.register_buffer(name, torch.ones(n_channels))
 
     def forward(self, windows: Tensor) -> Tensor:
-        return self._standard_swings(windows).square().sum(1)
+        squares = self._standard_swings(windows).square()
+        return (squares.square().sum(1) + 1e-30).sqrt()  # The root has no gradient at 0.
 
     @torch.jit.export
     def center_scores(self, windows: Tensor) -> Tensor:
@@ -61,7 +65,8 @@ class SwingView(FittedModule):
     def _estimate(self, variances: Tensor, counts: Tensor) -> Self:
         """`fit` on the result of `_measure`."""
         columns = zip(variances.T.double().numpy(), counts.T.double().numpy(), strict=True)
-        state = torch.tensor([_usual_swing(*column) for column in columns], dtype=torch.float64).T
+        tiny = torch.finfo(variances.dtype).tiny
+        state = torch.tensor([_usual_swing(*column, tiny) for column in columns], dtype=torch.float64).T
         self._store(variances.dtype, **dict(zip(_STATE, state, strict=True)), fitted=torch.tensor(True))
         return self
 
@@ -84,21 +89,29 @@ class SwingView(FittedModule):
         self._check_fitted()
         variances, counts = self._measure(windows)
         distances = (variances + self.least_variance).log() / 2 - self.median
-        # A gap that hides part of a steady climb shrinks the swing in proportion, so allow for that much.
-        allowance = (counts.clamp(min=1.0) / self.usual_count).log()
-        deviations = (self.deviation * self.deviation + allowance * allowance).sqrt()
-        return (distances / deviations).masked_fill(counts < 2, 0.0)
+        unit = self.deviation * self.deviation * (self.usual_count / counts.clamp(min=1.0)).clamp(min=1.0)
+        if not is_complete(windows):
+            # A gap changes the swing of a steady climb as it does that of the row numbers: allow for that.
+            rows = torch.arange(self.window, dtype=unit.dtype, device=unit.device).unsqueeze(1)
+            spans, _ = self._measure(torch.where(torch.isfinite(windows), rows, torch.nan))
+            unit = unit + ((12 * spans.clamp(min=0.5) / (self.window * (self.window + 1))).log() / 2).square()
+        return (distances / unit.sqrt()).masked_fill(counts < 2, 0.0)
 
 
-def _usual_swing(variances: np.ndarray, counts: np.ndarray) -> tuple[float, float, float, float]:
-    """One channel's `_STATE`, from its windows."""
+def _usual_swing(variances: np.ndarray, counts: np.ndarray, tiny: float) -> tuple[float, float, float, float]:
+    """One channel's `_STATE`, from its windows. No variance under `tiny` can be stored."""
     if counts.max() < 2:
         return 0.0, np.inf, 1.0, 1.0  # A channel that was never seen must not alarm.
     usual_count = float(np.median(counts[counts >= 2]))
     variances = variances[counts >= max(2, usual_count / 2)]
     moving = variances[variances > 0]
-    least = max(1e-36, _STILL * float(np.median(moving)) if len(moving) else 0.0)
+    least = max(tiny, _STILL * float(np.median(moving))) if len(moving) else _NEVER_MOVED
+    if 0 < len(moving) < len(variances):
+        least = max(least, moving.min())  # For a coarse sensor, standing still is one step from moving.
     swings = np.log(variances + least) / 2
     low, median, high = np.quantile(swings, [0.1, 0.5, 0.9])
-    # The middle eight tenths, as a Gaussian's deviation; but a valve that seldom moves has none.
-    return median, max((high - low) / 2.563, swings.std() / 3, _LEAST_DEVIATION), least, usual_count
+    deviation = max((high - low) / 2.563, _LEAST_DEVIATION)  # The middle eight tenths, as a Gaussian's.
+    if 0 < len(moving) < len(variances) / 2:
+        # A valve is mostly still, and the moves that it made in training are normal.
+        deviation = max(deviation, np.quantile(swings[variances > 0], 0.9) - median)
+    return median, deviation, least, usual_count

@@ -161,6 +161,11 @@ def test_the_level_view_handles_slow_sensors_and_counters():
     assert detector.predict(fresh).all()
 
 
+def test_the_shortest_training_data_warns_that_everything_may_alarm():
+    with pytest.warns(FewWindowsWarning, match="all new data may alarm"):
+        TadaDetector(100, alpha=0.01).fit(noise(200, 0))
+
+
 def test_a_channel_that_never_moved_alarms_when_it_does():
     train = coupled_series(3000)
     train[:, 2] = 5

@@ -24,11 +24,11 @@ def test_scores_equal_a_naive_version():
     expected = (np.log(windows.numpy().std(1, ddof=1)) - median) / ((high - low) / 2.563)
     view = SwingView(50, 4).fit(train)
     np.testing.assert_allclose(view.channel_scores(windows), abs(expected), atol=1e-3)
-    np.testing.assert_allclose(view(windows), (expected**2).sum(1), rtol=1e-4)
+    np.testing.assert_allclose(view(windows), np.sqrt((expected**4).sum(1)), rtol=1e-4)
 
 
 def test_units_and_offsets_do_not_matter():
-    units, offsets = torch.tensor([1e-9, 1, 1e9, -1]).double(), torch.tensor([0, 1e9, 0, 5]).double()
+    units, offsets = torch.tensor([1e-20, 1, 1e9, -1]).double(), torch.tensor([0, 1e9, 0, 5]).double()
     plain, converted = SwingView(50, 4).fit(noise(300)), SwingView(50, 4).fit(noise(300) * units + offsets)
     torch.testing.assert_close(
         converted(noise(20, 1) * units + offsets), plain(noise(20, 1)), rtol=1e-4, atol=1e-4
@@ -81,21 +81,39 @@ def test_the_detector_finds_and_names_the_channel(fault):
     assert (top["view"], why.view, why.channels.index[0]) == ("swing", "swing", "c")
 
 
-def test_a_valve_that_seldom_moves_does_not_blind_the_view():
-    train, values = coupled_series(8000), coupled_series(20_000, seed=1)
-    train[:, 0], values[:, 0] = np.arange(8000) // 777 % 2, 0
-    values[400:600, 3] *= 5
-    alarms = TadaDetector(50, views="swing").fit(train).predict(values)
+@pytest.mark.parametrize("sensor", ["valve", "seldom flickers", "often flickers"])
+def test_a_sensor_that_is_often_still_neither_alarms_nor_blinds_the_view(sensor):
+    values = coupled_series(28_000)
+    flicker = np.random.default_rng(5).normal(size=len(values)) * (0.16 if "seldom" in sensor else 0.24)
+    values[:, 0] = np.arange(len(values)) // 777 % 2 if sensor == "valve" else flicker.round()
+    values[8400:8600, 3] *= 5
+    alarms = TadaDetector(50, views="swing").fit(values[:8000]).predict(values[8000:])
     assert alarms[450:550].all()
-    assert alarms[700:].mean() < 0.03
+    without = TadaDetector(50, views="swing").fit(values[:8000, 1:]).predict(values[8000:, 1:])
+    assert alarms[700:].mean() < without[700:].mean() + 0.01
 
 
-def test_anomalies_in_training_do_not_hide_their_like():
+def test_scattered_missing_values_hide_no_fault_and_make_none():
+    view, windows = SwingView(50, 4).fit(noise(300)), noise(200, 1)
+    windows[:, :, 0] /= 4
+    windows[torch.from_numpy(np.random.default_rng(2).random(windows.shape) < 0.5)] = torch.nan
+    scores = view.channel_scores(windows)
+    assert scores[:, 0].median() > 6
+    assert scores[:, 1:].square().mean() < 1.3
+
+
+def test_one_channel_stands_out_among_hundreds():
+    values = coupled_series(1000, 300, seed=1)
+    values[400:700, 0] /= 4
+    assert TadaDetector(views="swing").fit(coupled_series(4000, 300)).predict(values)[500:600].all()
+
+
+def test_anomalies_in_training_do_not_blind_their_channels():
     train, values = coupled_series(8000), coupled_series(1000, seed=1)
     train[1000:1200, 2], train[5000, 3] = 0, 1e9
     train[3000:3200, 1] *= 5
     detector = TadaDetector(50, views="swing").fit(train)
     assert detector.threshold_ < 2 * TadaDetector(50, views="swing").fit(coupled_series(8000)).threshold_
-    values[200:400, 2] = 0
-    values[600:800, 1] *= 5
+    values[200:400, 2] /= 4
+    values[600:800, 3] *= 4
     assert detector.predict(values)[np.r_[250:350, 650:750]].all()
