@@ -47,7 +47,7 @@ def features_of(view: TopologyView, layout: Layout, chunks: Iterable[Diagrams], 
     device, features = view.precision.device, []
     for chunk in chunks:
         count = len(chunk.points)
-        step = max(1, CHUNK_VALUES // (layout.window * layout.series[0].shape[1])) if view.encoder else count
+        step = _windows_per_chunk(layout) if view.encoder else count
         for start in range(0, count, max(step, 1)):
             part = chunk.select(slice(start, start + step))
             windows = None
@@ -193,7 +193,7 @@ def fit_level(view: LevelView, layout: Layout, progress: bool = False) -> np.nda
 def fit_swing(view: SwingView, layout: Layout, progress: bool = False) -> np.ndarray:
     """Fit the view, and return held-out scores as `held_out_topology` does."""
     numbers = spread_evenly(np.arange(layout.count), _MOST_SUMMARIES)
-    step = max(1, CHUNK_VALUES // (layout.window * view.n_channels))
+    step = _windows_per_chunk(layout)
     parts = (view._measure(layout.take(numbers[at : at + step])) for at in range(0, len(numbers), step))
     variances, counts = (torch.cat(column) for column in zip(*parts, strict=True))
     scores = []
@@ -204,6 +204,10 @@ def fit_swing(view: SwingView, layout: Layout, progress: bool = False) -> np.nda
             scores.append(_raw_scores(view, layout.chunks(block), bar))
     view._estimate(variances, counts)
     return np.concatenate(scores)
+
+
+def _windows_per_chunk(layout: Layout) -> int:
+    return max(1, CHUNK_VALUES // (layout.window * layout.series[0].shape[1]))
 
 
 def _sample_numbers(layout: Layout) -> np.ndarray:

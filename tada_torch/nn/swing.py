@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tada_torch._checks import whole_number
 from tada_torch.nn._fitted import FittedModule
-from tada_torch.topology.graphs import is_complete
+from tada_torch.topology.graphs import is_complete, subtract_mean, subtract_own_value
 
 __all__ = ["SwingView"]
 
@@ -77,12 +77,13 @@ class SwingView(FittedModule):
                 f"Expected windows [B, {self.window}, {self.n_channels}], got {list(windows.shape)}."
             )
         windows = windows.to(torch.promote_types(windows.dtype, self.median.dtype))
-        absent = ~torch.isfinite(windows)
-        counts = (~absent).sum(1).to(windows.dtype)
-        # Measured from a value of its own, a constant channel has no variance at all, even in float32.
-        highest = windows.masked_fill(absent, -torch.inf).amax(1, keepdim=True)
-        shifted = (windows - highest).masked_fill(absent, 0.0)
-        centred = (shifted - (shifted.sum(1) / counts.clamp(min=1.0)).unsqueeze(1)).masked_fill(absent, 0.0)
+        shifted, present = subtract_own_value(windows)
+        centred = subtract_mean(shifted, present)
+        counts = (
+            torch.full_like(windows[:, 0], self.window)
+            if present is None
+            else present.sum(1).to(windows.dtype)
+        )
         return (centred * centred).sum(1) / (counts - 1).clamp(min=1.0), counts
 
     def _standard_swings(self, windows: Tensor) -> Tensor:

@@ -177,24 +177,31 @@ def _working_copy(windows: Tensor) -> Tensor:
 
 
 def _centre(values: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Centre each channel at a scale near 1, and say which values are present unless all are.
-
-    Constant channels and missing values become exactly 0. One of the channel's own values is subtracted
-    first: that is exact for a large counter, whose mean would be rounded.
-    """
-    present: Tensor | None = None
-    if is_complete(values):
-        shifted = values - values.detach()[:, :1]
-    else:
-        present = torch.isfinite(values)
-        lowest = values.detach().masked_fill(~present, math.inf).amin(1, keepdim=True)
-        shifted = (values - lowest).masked_fill(~present, 0.0)
+    """Centre each channel at a scale near 1, and say which values are present unless all are."""
+    shifted, present = subtract_own_value(values)
     size = shifted.detach().abs().amax(1, keepdim=True)
-    scaled = shifted / size.masked_fill(size == 0, math.inf)
+    return subtract_mean(shifted / size.masked_fill(size == 0, math.inf), present), present
+
+
+def subtract_own_value(values: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Each channel less one of its own values, and which values are present unless all are.
+
+    Constant channels and missing values become exactly 0. That is exact for a large counter too, whose mean
+    would be rounded.
+    """
+    if is_complete(values):
+        return values - values.detach()[:, :1], None
+    present = torch.isfinite(values)
+    lowest = values.detach().masked_fill(~present, math.inf).amin(1, keepdim=True)
+    return (values - lowest).masked_fill(~present, 0.0), present
+
+
+def subtract_mean(shifted: Tensor, present: Tensor | None) -> Tensor:
+    """Finish centring the result of `subtract_own_value`. Missing values stay 0."""
     if present is None:
-        return scaled - scaled.mean(1, keepdim=True), present
-    mean = scaled.sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp(min=1)
-    return (scaled - mean).masked_fill(~present, 0.0), present
+        return shifted - shifted.mean(1, keepdim=True)
+    mean = shifted.sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp(min=1)
+    return (shifted - mean).masked_fill(~present, 0.0)
 
 
 def is_complete(values: Tensor) -> bool:
