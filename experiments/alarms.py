@@ -34,18 +34,19 @@ class Study:
         def wheels(seed: int) -> np.ndarray:
             return topological_wheels(seed, length=self.length, anomaly_length=0)[0]
 
-        sources: dict[str, tuple[Callable[[int], np.ndarray], int]] = {
-            "Wheels, window 500": (wheels, 500),
-            "AR(1) noise, 16 channels": (lambda seed: autoregressive(seed, 16), 100),
-            "AR(1) noise, 8 channels": (lambda seed: autoregressive(seed, 8), 100),
-            "AR(1) noise, 4 channels": (lambda seed: autoregressive(seed, 4), 100),
+        sources: dict[str, tuple[Callable[[int], np.ndarray], dict[str, Any]]] = {
+            "Wheels, window 500": (wheels, {"window": 500}),
+            "AR(1) noise, 16 channels": (lambda seed: autoregressive(seed, 16), {"window": 100}),
+            "AR(1) noise, 8 channels": (lambda seed: autoregressive(seed, 8), {"window": 100}),
+            "AR(1) noise, 8 channels, three views": (
+                lambda seed: autoregressive(seed, 8),
+                {"window": 100, "views": _VIEWS},
+            ),
+            "AR(1) noise, 4 channels": (lambda seed: autoregressive(seed, 4), {"window": 100}),
         }
-        for name, (draw, window) in sources.items():
+        for name, (draw, options) in sources.items():
             pairs = [(draw(seed), draw(100 + seed)) for seed in self.seeds]
-            yield {"data": name, **self._rates(pairs, window=window, stride=10)}
-            if name.endswith(" 8 channels"):
-                rates = self._rates(pairs, window=window, stride=10, views=_VIEWS)
-                yield {"data": f"{name}, three views", **rates}
+            yield {"data": name, **self._rates(pairs, stride=10, **options)}
         if self.data is not None:
             normal = read_series(self.data / "tep/d00_te.dat").values
             fresh = read_series(self.data / "tep/d00.dat", transpose=True).values
