@@ -1,0 +1,119 @@
+"""What earlier releases wrote and promised. The files in `fixtures` are never regenerated."""
+
+import gzip
+import json
+import pickle
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from sklearn.base import clone
+
+from tada_torch import TadaDetector, TadaModule
+from tada_torch.topology import sliding_windows
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SERIES = pd.read_csv(FIXTURES / "format1/series.csv")
+FORMATS = ("format1", "format2")
+
+PUBLIC = {
+    "": "AtolLayer Diagrams MahalanobisHead Scorer TadaDataModule TadaDetector TadaModule correlation_graphs "
+    "read_series rips_diagrams",
+    ".cli": "main",
+    ".datasets": "topological_wheels",
+    ".detection": "Explanation FewWindowsWarning StreamScore StreamScorer TadaDetector",
+    ".detection.detector": "TadaDetector",
+    ".detection.events": "find_events",
+    ".detection.explanation": "Explanation",
+    ".detection.stream": "StreamScore StreamScorer",
+    ".detection.thresholds": "FewWindowsWarning tail_threshold",
+    ".io.series": "SERIES_SUFFIXES Series read_series",
+    ".nn": "AtolLayer AutoencoderHead ConvEncoder LevelView MahalanobisHead MlpHead Scorer SwingView "
+    "TopologyView",
+    ".nn.atol": "AtolLayer",
+    ".nn.level": "LevelView",
+    ".nn.mahalanobis": "MahalanobisHead",
+    ".nn.neural": "AutoencoderHead ConvEncoder MlpHead",
+    ".nn.scorer": "Scorer",
+    ".nn.swing": "SwingView",
+    ".nn.topology_view": "TopologyView",
+    ".plots": "plot_event plot_scores",
+    ".topology": "CoherenceGraph CorrelationGraph Diagrams PrewhitenedGraph SpearmanGraph collate_diagrams "
+    "correlation_graphs rips_diagrams series_diagrams sliding_windows to_timestamps",
+    ".training": "Batch TadaDataModule TadaModule WheelsDataModule",
+    ".training.data": "TadaDataModule WheelsDataModule",
+    ".training.dataset": "Batch",
+    ".training.module": "TadaModule",
+}
+
+
+def stored(file):
+    """The object in a fixture, and what it gave when it was written."""
+    path = FIXTURES / file
+    expected = {}
+    for listing in path.parent.glob("expected*.json"):
+        expected |= json.loads(listing.read_text())
+    if path.suffix == ".ckpt":
+        content = TadaModule.load_from_checkpoint(path, weights_only=True)
+    elif path.suffix == ".tada":
+        content = TadaDetector.load(path)
+    else:
+        content = pickle.loads(gzip.decompress(path.read_bytes()))
+    return content, expected.get(path.name)
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_released_import_paths_work(module):
+    found = import_module(f"tada_torch{module}")
+    assert [name for name in PUBLIC[module].split() if not hasattr(found, name)] == []
+
+
+@pytest.mark.parametrize(
+    "file",
+    [
+        *(f"{f}/{name}" for f in FORMATS for name in ("model.tada", "mahalanobis.ckpt")),
+        *(f"{f}/{name}.pickle.gz" for f in FORMATS for name in ("detector", "module")),
+        *("format1/combined.ckpt", "format2/autoencoder.ckpt", "format2/views.tada"),
+    ],
+)
+def test_stored_models_keep_their_scores_and_can_be_saved_again(file, tmp_path):
+    model, expected = stored(file)
+    opened = model if isinstance(model, TadaDetector) else model.to_detector()
+    opened.save(tmp_path / "again.tada")
+    for detector in (opened, TadaDetector.load(tmp_path / "again.tada")):
+        np.testing.assert_allclose(
+            detector.window_scores(SERIES), expected["window_scores"], rtol=1e-5, atol=1e-6
+        )
+        if "row_scores" in expected:
+            np.testing.assert_allclose(
+                detector.decision_function(SERIES)[::7], expected["row_scores"], rtol=1e-5, atol=1e-6
+            )
+        assert [detector.threshold_, detector.window_threshold_] == expected["thresholds"]
+        assert detector.explain(SERIES, (60, 100)).channels.index[0] == "a"
+
+
+@pytest.mark.parametrize("release", FORMATS)
+def test_a_pickled_detector_exports_and_fits_again(release, tmp_path):
+    detector, expected = stored(f"{release}/detector.pickle.gz")
+    detector.export(tmp_path / "scorer.pt")
+    windows = sliding_windows(torch.tensor(SERIES.to_numpy()), 30, 10)
+    for scorer in (torch.jit.load(tmp_path / "scorer.pt"), stored(f"{release}/scorer.pickle.gz")[0]):
+        np.testing.assert_allclose(scorer(windows), expected["window_scores"], rtol=1e-5)
+    assert clone(detector).fit(SERIES).threshold_ == detector.fit(SERIES).threshold_
+
+
+@pytest.mark.parametrize("release", FORMATS)
+def test_a_pickled_stream_goes_on_where_it_stopped(release):
+    stream, expected = stored(f"{release}/stream.pickle.gz")
+    np.testing.assert_allclose(stream.update(SERIES[47:]), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("release", FORMATS)
+def test_a_pickled_module_predicts_on_a_pickled_data_module(release):
+    (module, expected), (data, _) = (stored(f"{release}/{name}.pickle.gz") for name in ("module", "data"))
+    scores = torch.cat(Trainer(logger=False, enable_progress_bar=False).predict(module, data))
+    np.testing.assert_allclose(scores, expected["window_scores"], rtol=1e-4, atol=1e-6)
