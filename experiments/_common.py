@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from tada_torch.io._atomic import atomic_path
+from tada_torch.io.atomic import atomic_path
 
 
 class Experiment:

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tada_torch import _aliases
+
 if TYPE_CHECKING:
     from tada_torch.detection import TadaDetector
     from tada_torch.io.series import read_series
@@ -11,6 +13,8 @@ if TYPE_CHECKING:
     from tada_torch.training import TadaDataModule, TadaModule
 
 __version__ = "0.2.0"
+
+_aliases.install()
 
 __all__ = [
     "AtolLayer",

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import tada_torch
-from tada_torch import datasets, detection, nn, plots, topology, training
+from tada_torch import datasets, detection, nn, report, topology, training
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -35,7 +35,7 @@ def test_links_lead_somewhere(name):
 def test_the_reference_names_everything_public():
     public = {
         name
-        for module in (tada_torch, datasets, detection, nn, plots, topology, training)
+        for module in (tada_torch, datasets, detection, nn, report, topology, training)
         for name in module.__all__
     }
     assert public <= set(re.findall(r"`(\w+)", PAGES["api.md"].read_text("utf-8")))

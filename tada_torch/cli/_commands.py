@@ -12,8 +12,8 @@ from tada_torch.cli._reader_options import reader_options
 from tada_torch.cli._results import Results
 from tada_torch.detection import FewWindowsWarning, TadaDetector
 from tada_torch.detection._inputs import Table, as_table
-from tada_torch.io._atomic import atomic_path, check_writable
-from tada_torch.io._model_file import check_replaceable
+from tada_torch.io.atomic import atomic_path, check_writable
+from tada_torch.io.models import check_replaceable
 from tada_torch.io.series import Series, read_series
 from tada_torch.topology import CoherenceGraph
 
@@ -22,7 +22,7 @@ _UNWRITTEN_FORMATS = (".gz", ".bz2", ".xz", ".xls", ".xlsx", ".parquet", ".npy")
 
 def demo(args: argparse.Namespace) -> None:
     from tada_torch.datasets import topological_wheels
-    from tada_torch.plots import plot_scores
+    from tada_torch.report import plot_scores
 
     _check_outputs([args.out], [])
     train, _ = topological_wheels(args.seed)

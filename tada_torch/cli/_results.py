@@ -10,7 +10,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from tada_torch.detection import Explanation, TadaDetector
 from tada_torch.detection._inputs import Table
-from tada_torch.io._atomic import atomic_path
+from tada_torch.io.atomic import atomic_path
 from tada_torch.io.series import Series
 
 # How many of the highest events get their channels named in the terminal, in files, and in pictures.
@@ -114,8 +114,8 @@ class Results:
             events.assign(channels=cells).to_csv(path, index=False, encoding=encoding)
 
     def _page(self, title: str, summary: str) -> str:
-        from tada_torch.io._report import Section, render_page
-        from tada_torch.plots import plot_event, plot_scores
+        from tada_torch.report import plot_event, plot_scores
+        from tada_torch.report.page import Section, render_page
 
         overview = plot_scores(self.table, self.scores, self.detector.threshold_, self.events)
         sections = [Section("Overview", [summary, *self.facts()], overview)]

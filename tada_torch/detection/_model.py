@@ -10,7 +10,7 @@ from torch import Tensor
 from tada_torch.detection._calibration import Calibration, put_on_one_scale, set_thresholds
 from tada_torch.detection._layout import Layout
 from tada_torch.detection.explanation import Baseline, learn_baseline
-from tada_torch.io._blueprints import build, describe
+from tada_torch.io.models import build, describe
 from tada_torch.nn import Scorer, TopologyView
 
 

@@ -16,7 +16,7 @@ from tada_torch._checks import number_between
 from tada_torch.detection._layout import Layout, spread_evenly
 from tada_torch.nn import LevelView, MahalanobisHead, SwingView, TopologyView
 from tada_torch.nn._atol_fit import share_of
-from tada_torch.nn._ranks import ALONE, Ranks
+from tada_torch.nn.ranks import ALONE, Ranks
 from tada_torch.nn.scorer import View
 from tada_torch.topology import Diagrams, series_diagrams
 from tada_torch.topology.windows import CHUNK_VALUES

@@ -21,9 +21,7 @@ from tada_torch.detection.events import find_events, middle_of_peak
 from tada_torch.detection.explanation import Explanation, explain_rows
 from tada_torch.detection.stream import StreamScorer
 from tada_torch.detection.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_few
-from tada_torch.io._blueprints import build, describe
-from tada_torch.io._export import export_scorer
-from tada_torch.io._model_file import read_model_file, write_model_file
+from tada_torch.io.models import build, describe, export_scorer, read_model_file, write_model_file
 from tada_torch.nn import LevelView, Scorer, TopologyView
 from tada_torch.topology.windows import count_windows
 

@@ -1,1 +1,1 @@
-"""Series files, model files, exports and the report page."""
+"""Series files and model files."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tada_torch.nn._lloyd import Measure, batch_lloyd, measure_cells, minibatch_step, starting_centers
-from tada_torch.nn._ranks import ALONE, Ranks
+from tada_torch.nn.ranks import ALONE, Ranks
 from tada_torch.topology import Diagrams, collate_diagrams
 
 

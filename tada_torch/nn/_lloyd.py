@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tada_torch.nn._ranks import ALONE, Ranks
+from tada_torch.nn.ranks import ALONE, Ranks
 
 _SAMPLE_SIZE = 2048
 _SAMPLE_ITERATIONS = 50

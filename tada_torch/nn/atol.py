@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from tada_torch._checks import number_between, one_of, whole_number
 from tada_torch.nn._atol_fit import Quantiser, bandwidths_of, rebatch, share_of
 from tada_torch.nn._fitted import FittedModule, resolve_seed
-from tada_torch.nn._ranks import ALONE, Ranks
+from tada_torch.nn.ranks import ALONE, Ranks
 from tada_torch.topology import Diagrams
 
 __all__ = ["AtolLayer"]

@@ -10,8 +10,8 @@ from tada_torch.nn._extremes import N_EXTREMES, Extremes, extremes_of
 from tada_torch.nn._fitted import FittedModule
 from tada_torch.nn.atol import AtolLayer
 from tada_torch.topology import CorrelationGraph, Diagrams, rips_diagrams
-from tada_torch.topology._portable import portable_diagrams
 from tada_torch.topology.persistence import MIN_PERSISTENCE
+from tada_torch.topology.portable import portable_diagrams
 
 __all__ = ["TopologyView"]
 

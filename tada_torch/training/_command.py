@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from tada_torch.io._model_file import check_replaceable
+from tada_torch.io.models import check_replaceable
 from tada_torch.training import TadaDataModule, TadaModule
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torchmetrics.functional.classification import binary_auroc, binary_average_precision
 
-from tada_torch.nn._ranks import Ranks
+from tada_torch.nn.ranks import Ranks
 
 
 class Scored(NamedTuple):

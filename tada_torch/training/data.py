@@ -15,7 +15,7 @@ from tada_torch.datasets import topological_wheels
 from tada_torch.detection._assembly import resolve_graph
 from tada_torch.detection._inputs import Table, aligned
 from tada_torch.detection._layout import Layout
-from tada_torch.nn._ranks import Ranks
+from tada_torch.nn.ranks import Ranks
 from tada_torch.topology.windows import count_windows, default_stride
 from tada_torch.training._cache import DiagramCache
 from tada_torch.training._sources import cut, load_tables

@@ -15,8 +15,7 @@ from tada_torch.detection import TadaDetector, _pipeline
 from tada_torch.detection._calibration import training_anomalies
 from tada_torch.detection._model import FittedModel
 from tada_torch.detection.thresholds import DEFAULT_ALPHA, check_alpha
-from tada_torch.io._blueprints import build, describe
-from tada_torch.io._model_file import FORMAT, check_format
+from tada_torch.io.models import FORMAT, build, check_format, describe
 from tada_torch.nn import AtolLayer, MahalanobisHead, Scorer, TopologyView
 from tada_torch.topology import Diagrams
 from tada_torch.training._evaluation import Scored, measure, merge

@@ -140,7 +140,7 @@ def test_failures_are_one_line_and_touch_nothing(line, message, capsys):
 
 
 def test_a_late_failure_leaves_no_output(monkeypatch):
-    monkeypatch.setattr("tada_torch.io._report.render_page", lambda *_: 1 / 0)
+    monkeypatch.setattr("tada_torch.report.page.render_page", lambda *_: 1 / 0)
     assert tada("detect test.csv --out scores.csv --report report.html") == 1
     assert sorted(path.name for path in Path().iterdir()) == ["test.csv", "train.csv"]
 

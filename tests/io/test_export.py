@@ -13,7 +13,7 @@ from torch.utils import cpp_extension
 
 from tada_torch import Diagrams, TadaDetector, correlation_graphs, read_series, rips_diagrams
 from tada_torch.datasets import topological_wheels
-from tada_torch.io._onnx import onnx_diagrams, to_onnx
+from tada_torch.io.models._onnx import onnx_diagrams, to_onnx
 from tada_torch.topology import CoherenceGraph, sliding_windows
 from tests.oracles import GRAPH_KINDS, assert_same_bars, coupled_series, random_graph
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tada_torch import rips_diagrams
-from tada_torch.topology._portable import portable_diagrams
+from tada_torch.topology.portable import portable_diagrams
 from tests.oracles import GRAPH_KINDS, assert_same_bars, gudhi_bars, random_graph
 
 

@@ -20,7 +20,7 @@ import torch
 from onnxscript import opset18 as op
 from torch import Tensor, nn
 
-from tada_torch.io import _onnx_persistence
+from tada_torch.io.models import _onnx_persistence
 from tada_torch.nn import Scorer, TopologyView
 from tada_torch.topology import Diagrams
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from tada_torch import __version__
-from tada_torch.io._atomic import atomic_path
+from tada_torch.io.atomic import atomic_path
 from tada_torch.nn import LevelView, Scorer, TopologyView
-from tada_torch.topology._portable import MAX_VERTICES
+from tada_torch.topology.portable import MAX_VERTICES
 
 Run = Callable[[Tensor], tuple[Any, Any]]
 
@@ -65,7 +65,7 @@ def _write_torchscript(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Run
 
 def _write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Run:
     try:
-        from tada_torch.io._onnx import write_onnx
+        from tada_torch.io.models._onnx import write_onnx
     except ModuleNotFoundError as error:
         raise ImportError(
             f"ONNX export needs {error.name}. Install it with: pip install onnx onnxscript onnxruntime"

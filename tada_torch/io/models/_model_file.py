@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from tada_torch import __version__
-from tada_torch.io._atomic import atomic_path, check_writable
-from tada_torch.io._blueprints import MissingPartError
+from tada_torch.io.atomic import atomic_path, check_writable
+from tada_torch.io.models._blueprints import MissingPartError
 
 # Format 2 adds the swing view and `min_std`. Format 1 is a subset of it, and needs no migration.
 FORMAT = 2

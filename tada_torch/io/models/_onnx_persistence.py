@@ -1,5 +1,5 @@
 # mypy: ignore-errors
-"""`topology/_portable.py` once more, in ONNX operators, since no exporter can translate its loops.
+"""`topology/portable.py` once more, in ONNX operators, since no exporter can translate its loops.
 
 The steps and names are the same as there, and the same property tests hold both to GUDHI. ONNX Script
 compiles these functions from their source: annotations are tensor types, and branches become `If` nodes.

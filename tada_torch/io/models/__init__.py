@@ -1,0 +1,22 @@
+"""Model files and exports. These names serve the package's other parts, not its users."""
+
+from tada_torch.io.models._blueprints import build, describe
+from tada_torch.io.models._export import export_scorer
+from tada_torch.io.models._model_file import (
+    FORMAT,
+    check_format,
+    check_replaceable,
+    read_model_file,
+    write_model_file,
+)
+
+__all__ = [
+    "FORMAT",
+    "build",
+    "check_format",
+    "check_replaceable",
+    "describe",
+    "export_scorer",
+    "read_model_file",
+    "write_model_file",
+]
