@@ -8,7 +8,17 @@ from typing import Any
 
 # Each old module, and the modules that now hold its names.
 _MOVED = {
+    "detection._calibration": ("fitting.calibration",),
+    "detection._inputs": ("fitting.tables",),
+    "detection._layout": ("nn.views.layout",),
+    "detection._model": ("fitting.model",),
+    "detection.thresholds": ("fitting.thresholds",),
+    "nn._extremes": ("nn.views._extremes",),
     "nn._ranks": ("nn.ranks",),
+    "nn.level": ("nn.views.level",),
+    "nn.scorer": ("nn.views.scorer",),
+    "nn.swing": ("nn.views.swing",),
+    "nn.topology_view": ("nn.views.topology",),
     "plots": ("report.plots",),
 }
 

@@ -11,7 +11,7 @@ from tada_torch.cli._parser import DETECTOR_FLAGS
 from tada_torch.cli._reader_options import reader_options
 from tada_torch.cli._results import Results
 from tada_torch.detection import FewWindowsWarning, TadaDetector
-from tada_torch.detection._inputs import Table, as_table
+from tada_torch.fitting.tables import Table, as_table
 from tada_torch.io.atomic import atomic_path, check_writable
 from tada_torch.io.models import check_replaceable
 from tada_torch.io.series import Series, read_series

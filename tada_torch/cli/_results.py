@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from tada_torch.detection import Explanation, TadaDetector
-from tada_torch.detection._inputs import Table
+from tada_torch.fitting.tables import Table
 from tada_torch.io.atomic import atomic_path
 from tada_torch.io.series import Series
 

@@ -6,7 +6,7 @@ import json
 import sys
 
 from tada_torch.detection import TadaDetector
-from tada_torch.detection._inputs import positions_of
+from tada_torch.fitting.tables import positions_of
 from tada_torch.io.series._lines import LineParser, MalformedLineError
 
 _LONGEST_LINE = 1 << 20

@@ -3,6 +3,6 @@
 from tada_torch.detection.detector import TadaDetector
 from tada_torch.detection.explanation import Explanation
 from tada_torch.detection.stream import StreamScore, StreamScorer
-from tada_torch.detection.thresholds import FewWindowsWarning
+from tada_torch.fitting.thresholds import FewWindowsWarning
 
 __all__ = ["Explanation", "FewWindowsWarning", "StreamScore", "StreamScorer", "TadaDetector"]

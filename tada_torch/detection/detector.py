@@ -11,18 +11,21 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
-from tada_torch.detection import _pipeline
-from tada_torch.detection._assembly import assemble
-from tada_torch.detection._calibration import contributions, layouts_of, set_thresholds, training_anomalies
-from tada_torch.detection._inputs import Table, aligned, as_table, as_tables, is_many
-from tada_torch.detection._layout import Layout
-from tada_torch.detection._model import FittedModel
 from tada_torch.detection.events import find_events, middle_of_peak
 from tada_torch.detection.explanation import Explanation, explain_rows
 from tada_torch.detection.stream import StreamScorer
-from tada_torch.detection.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_few
+from tada_torch.fitting import scoring
+from tada_torch.fitting.assembly import assemble
+from tada_torch.fitting.calibration import set_thresholds, training_anomalies
+from tada_torch.fitting.folds import fit_view
+from tada_torch.fitting.model import FittedModel
+from tada_torch.fitting.scoring import cpu_work, layouts_of, on_cpu
+from tada_torch.fitting.tables import Table, aligned, as_table, as_tables, is_many
+from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_few
 from tada_torch.io.models import build, describe, export_scorer, read_model_file, write_model_file
-from tada_torch.nn import LevelView, Scorer, TopologyView
+from tada_torch.nn import Scorer, View
+from tada_torch.nn.views.layout import Shared
+from tada_torch.nn.views.topology import DEFAULT_MIN_STD
 from tada_torch.topology.windows import count_windows
 
 __all__ = ["TadaDetector"]
@@ -59,14 +62,14 @@ class TadaDetector(BaseEstimator):
     (1000,)
     """
 
-    min_std = _pipeline.DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
+    min_std = DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
 
     def __init__(
         self,
         window: int | Sequence[int] = 100,
         stride: int | None = None,
         *,
-        views: str | Sequence[str] = ("topology",),
+        views: str | View | Sequence[str | View] = ("topology",),
         graph: str | Callable[[Tensor], Tensor] = "correlation",
         max_dim: int = 1,
         n_centers: int = 5,
@@ -76,7 +79,7 @@ class TadaDetector(BaseEstimator):
         restarts: int = 10,
         extremes: bool = True,
         contamination: float = 0.1,
-        min_std: float = _pipeline.DEFAULT_MIN_STD,
+        min_std: float = DEFAULT_MIN_STD,
         alpha: float | None = None,
         reversal: str = "mean",
         random_state: int | None = 0,
@@ -124,27 +127,18 @@ class TadaDetector(BaseEstimator):
         """The threshold for `window_scores`, streams and exports."""
         return float(self.scorer_.threshold)
 
+    @cpu_work()
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn what is normal from one or several series, and set the thresholds. `y` is ignored."""
         alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
         check_alpha(alpha)
-        min_std = _pipeline.check_min_std(self.min_std)
         tables = as_tables(X)
         scorer = assemble(self.get_params(deep=False), tables[0].channels)
         for index, table in enumerate(tables):
             name = "The series" if len(tables) == 1 else f"Series {index}"
             count_windows(len(table.values), scorer.window, scorer.stride, name)
-        layouts = layouts_of(scorer, [table.values for table in tables])
-        scores = []
-        for view, layout in zip(scorer.each_view(), layouts, strict=True):
-            if isinstance(view, TopologyView):
-                chunks = list(_pipeline.diagrams_of(view, layout, self.progress))
-                features = _pipeline.fit_topology(view, layout, chunks, min_std)
-                scores.append(_pipeline.held_out_topology(view, layout, features))
-            elif isinstance(view, LevelView):
-                scores.append(_pipeline.fit_level(view, layout, self.progress))
-            else:
-                scores.append(_pipeline.fit_swing(view, layout, self.progress))
+        layouts = layouts_of(scorer, [table.values for table in tables], self._shared())
+        scores = [fit_view(view, layout) for view, layout in zip(scorer.each_view(), layouts, strict=True)]
         ignored = training_anomalies(layouts, scores, self.contamination)
         named = tables[0].names is not None
         self._fitted = FittedModel.complete(scorer, named, layouts, scores, ignored, alpha, self.reversal)
@@ -152,6 +146,7 @@ class TadaDetector(BaseEstimator):
             self._warn_if_few()
         return self
 
+    @cpu_work()
     def calibrate(self, X_normal: Any, alpha: float | None = None, *, delta: float = 0.0) -> Self:
         """Set the thresholds from normal data that the detector was not fitted on.
 
@@ -161,12 +156,12 @@ class TadaDetector(BaseEstimator):
         alpha = next(rate for rate in (alpha, self.alpha, DEFAULT_ALPHA) if rate is not None)
         check_alpha(alpha, delta)
         series = [self._table(data).values for data in (X_normal if is_many(X_normal) else [X_normal])]
-        layouts = layouts_of(self.scorer_, series)
-        scores = self._view_scores(layouts)
+        scorer = on_cpu(self.scorer_)
+        layouts = layouts_of(scorer, series, self._shared())
+        scores = scoring.view_scores(scorer, layouts)
         none = [np.zeros(len(own), dtype=bool) for own in scores]
-        self._model.calibration = set_thresholds(
-            self.scorer_, layouts, scores, none, alpha, self.reversal, delta
-        )
+        self._model.calibration = set_thresholds(scorer, layouts, scores, none, alpha, self.reversal, delta)
+        self.scorer_.threshold = scorer.threshold.to(self.scorer_.threshold.device)
         self._warn_if_few(always=True)
         return self
 
@@ -181,24 +176,20 @@ class TadaDetector(BaseEstimator):
 
     def window_scores(self, X: Any) -> Any:
         """A score for each window, as `scorer_` gives it. Window `i` starts at row `i * stride`."""
-
-        def scores(table: Table) -> np.ndarray:
-            return np.sum(contributions(self.scorer_, self._view_scores(self._trailing(table))), axis=0)
-
-        return self._each(X, scores)
+        scorer = on_cpu(self.scorer_)
+        return self._each(X, lambda table: scoring.window_scores(scorer, table.values, self._shared()))
 
     def transform(self, X: Any) -> Any:
         """The ATOL features of each window, `[n_windows, F]`, for use in other models."""
 
         def features(table: Table) -> np.ndarray:
+            scorer = on_cpu(self.scorer_)
+            layouts = scoring.trailing_layouts(scorer, table.values, self._shared())
             parts = [
-                view.head_input(
-                    _pipeline.features_of(view, layout, _pipeline.diagrams_of(view, layout, self.progress))
-                ).numpy()
-                for view, layout in zip(self.scorer_.each_view(), self._trailing(table), strict=True)
-                if isinstance(view, TopologyView)
+                np.concatenate([view.features_of(part).numpy() for part in view.summarise_series(layout)])
+                for view, layout in zip(scorer.each_view(), layouts, strict=True)
             ]
-            if not parts:
+            if not any(part.size for part in parts):
                 raise ValueError("Only the topology view has features. Add 'topology' to views.")
             return np.concatenate(parts, axis=1)
 
@@ -217,6 +208,7 @@ class TadaDetector(BaseEstimator):
         self._warn_if_few()
         return self._each(X, lambda table: self._events(self._row_parts(table), table.times, merge_gap))
 
+    @cpu_work()
     def explain(self, X: Any, event: Any = None) -> Explanation:
         """Name the centres, channels and channel pairs behind an event in one series.
 
@@ -236,7 +228,7 @@ class TadaDetector(BaseEstimator):
             or not 0 <= rows[0] <= rows[1] < len(table.values)
         ):
             raise ValueError(f"event must be a row of events() or two row numbers below {len(table.values)}.")
-        return explain_rows(self.scorer_, self._model.baselines, table, int(rows[0]), int(rows[1]))
+        return explain_rows(on_cpu(self.scorer_), self._model.baselines, table, int(rows[0]), int(rows[1]))
 
     def stream(self) -> StreamScorer:
         """A scorer for rows as they arrive."""
@@ -257,9 +249,10 @@ class TadaDetector(BaseEstimator):
         graph: Callable[[Tensor], Tensor] | None = None,
         head: nn.Module | None = None,
         encoder: nn.Module | None = None,
+        views: Sequence[View] = (),
     ) -> Self:
-        """Read a saved detector. If it used a graph, head or encoder of your own, pass that again."""
-        own = {"graph": graph, "head": head, "encoder": encoder}
+        """Read a saved detector. If it used views, a graph, head or encoder of your own, pass them again."""
+        own = {"graph": graph, "head": head, "encoder": encoder, "views": views}
         with read_model_file(path) as (header, tensors):
             detector = cls(**{name: build(value, own) for name, value in header["params"].items()})
             detector._fitted = FittedModel.from_plain(header, tensors, own)
@@ -291,31 +284,19 @@ class TadaDetector(BaseEstimator):
         count_windows(len(table.values), scorer.window, scorer.stride)
         return table
 
+    @cpu_work()
     def _each(self, data: Any, work: Callable[[Table], Any]) -> Any:
         return [work(self._table(one)) for one in data] if is_many(data) else work(self._table(data))
 
-    def _trailing(self, table: Table) -> list[Layout]:
-        """For each view, the windows that end where the scorer's windows end."""
-        scorer = self.scorer_
-        sizes = [view.window for view in scorer.each_view()]
-        return [Layout([table.values[scorer.window - size :]], size, scorer.stride) for size in sizes]
+    def _shared(self) -> Shared:
+        return Shared(progress=self.progress)
 
-    def _view_scores(self, layouts: list[Layout]) -> list[np.ndarray]:
-        views = self.scorer_.each_view()
-        return [
-            _pipeline.view_scores(v, layout, self.progress) for v, layout in zip(views, layouts, strict=True)
-        ]
-
+    @cpu_work()
     def _row_parts(self, table: Table) -> dict[str, np.ndarray]:
-        """What each kind of view adds to the score of each row. Every window size covers its own rows."""
-        layouts = layouts_of(self.scorer_, [table.values])
-        added = contributions(self.scorer_, self._view_scores(layouts))
-        parts: dict[str, np.ndarray] = {}
-        for view, layout, part in zip(self.scorer_.each_view(), layouts, added, strict=True):
-            parts[view.name] = layout.to_rows(part, self._model.calibration.reversal)[0] + parts.get(
-                view.name, 0
-            )
-        return parts
+        scorer = on_cpu(self.scorer_)
+        layouts = layouts_of(scorer, [table.values], self._shared())
+        scores = scoring.view_scores(scorer, layouts)
+        return scoring.row_parts(scorer, layouts, scores, self._model.calibration.reversal)[0]
 
     def _events(
         self, parts: dict[str, np.ndarray], times: pd.Index | None, merge_gap: int | None

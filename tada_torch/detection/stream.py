@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from tada_torch.detection._inputs import aligned, as_table, positions_of
+from tada_torch.fitting.tables import aligned, as_table, positions_of
 from tada_torch.nn import Scorer
 from tada_torch.topology.windows import window_chunks
 

@@ -1,12 +1,9 @@
 """Modules that learn from diagrams: the ATOL layer, heads, views and the scorer that joins them."""
 
 from tada_torch.nn.atol import AtolLayer
-from tada_torch.nn.level import LevelView
 from tada_torch.nn.mahalanobis import MahalanobisHead
 from tada_torch.nn.neural import AutoencoderHead, ConvEncoder, MlpHead
-from tada_torch.nn.scorer import Scorer
-from tada_torch.nn.swing import SwingView
-from tada_torch.nn.topology_view import TopologyView
+from tada_torch.nn.views import LevelView, Scorer, SwingView, TopologyView, View
 
 __all__ = [
     "AtolLayer",
@@ -18,4 +15,5 @@ __all__ = [
     "Scorer",
     "SwingView",
     "TopologyView",
+    "View",
 ]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tada_torch.detection import Explanation
-from tada_torch.detection._inputs import Table, as_table
+from tada_torch.fitting.tables import Table, as_table
 
 __all__ = ["plot_event", "plot_scores"]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tada_torch.topology._threads import threaded_map
 from tada_torch.topology.diagrams import Diagrams
-from tada_torch.topology.graphs import CorrelationGraph, correlation_graphs
+from tada_torch.topology.graphs import CorrelationGraph, PrewhitenedGraph, SpearmanGraph
 from tada_torch.topology.persistence import MIN_PERSISTENCE, check_homology, find_pairs, rips_diagrams
 from tada_torch.topology.windows import CHUNK_VALUES, row_chunks, window_chunks
 
@@ -22,8 +22,8 @@ def series_diagrams(
 ) -> Iterator[Diagrams]:
     """Yield, in order and in float64, `rips_diagrams(graph(windows))` for the windows of a series `[L, D]`.
 
-    Memory holds a few chunks only, so the series may be memory-mapped. The default graph is correlation,
-    for which overlapping windows share their work. There is no gradient.
+    Memory holds a few chunks only, so the series may be memory-mapped. The default graph is correlation.
+    There is no gradient.
 
     >>> chunks = series_diagrams(torch.randn(300, 4), window=100, stride=10)
     >>> sum(len(chunk.points) for chunk in chunks)
@@ -35,11 +35,10 @@ def series_diagrams(
     channels = values.shape[1]
     check_homology(channels, max_dim)
     graph = CorrelationGraph() if graph is None else graph
-    if type(graph) is not CorrelationGraph or min(channels, window) < 2:
+    if not _has_kernel(graph, window) or channels < 2:
         return _any_diagrams(values, window, stride, max_dim, graph)
-    absolute = graph.absolute
     return threaded_map(
-        lambda rows: _correlation_diagrams(rows, window, stride, max_dim, absolute),
+        lambda rows: _kernel_diagrams(rows, window, stride, max_dim, graph),
         row_chunks(values, window, stride, _windows_per_chunk(window, stride, channels)),
     )
 
@@ -74,18 +73,35 @@ def _windows_per_chunk(window: int, stride: int, channels: int) -> int:
     return max(1, min(overlapping, 24 * CHUNK_VALUES // channels**2))
 
 
-def _correlation_diagrams(
-    rows: np.ndarray, window: int, stride: int, max_dim: int, absolute: bool
-) -> Diagrams:
-    from tada_torch.topology._sliding import sliding_correlation_graphs
+def _has_kernel(graph: Graph, window: int) -> bool:
+    """A subclass has none, since it may compute something else."""
+    if type(graph) is PrewhitenedGraph:
+        return window >= 4 * graph.order
+    return type(graph) in (CorrelationGraph, SpearmanGraph) and window >= 2
 
-    varies = (rows != rows[0]).any(0)
+
+def sliding_graphs(rows: np.ndarray, window: int, stride: int, graph: Graph) -> np.ndarray:
+    """`graph` of each window of float64 rows, `[B, D, D]`. A built-in one is computed by a kernel."""
+    from tada_torch.topology import _sliding, _sliding_ranks, _whitened
+
+    graphs, window, stride = None, int(window), int(stride)
+    if _has_kernel(graph, window):
+        if isinstance(graph, CorrelationGraph):
+            graphs = _sliding.sliding_correlation_graphs(rows, window, stride, graph.absolute)
+        elif isinstance(graph, PrewhitenedGraph):
+            graphs = _whitened.prewhitened_graphs(rows, window, stride, graph.order)
+        else:
+            graphs = _sliding_ranks.spearman_graphs(rows, window, stride)
+    if graphs is None:
+        return torch.cat([apply_graph(graph, part) for part in window_chunks(rows, window, stride)]).numpy()
+    return graphs
+
+
+def _kernel_diagrams(rows: np.ndarray, window: int, stride: int, max_dim: int, graph: Graph) -> Diagrams:
+    varies = (rows != rows[0]).any(0) & ~np.isnan(rows).all(0)
     if 2 <= varies.sum() < len(varies):
         rows = np.ascontiguousarray(rows[:, varies])
-    graphs = sliding_correlation_graphs(rows, int(window), int(stride), absolute)
-    if graphs is None:
-        parts = [correlation_graphs(windows, absolute) for windows in window_chunks(rows, window, stride)]
-        graphs = torch.cat(parts).numpy()
+    graphs = sliding_graphs(rows, window, stride, graph)
     # In numpy, because a torch operation on this thread would start a second team of threads.
     edges = find_pairs(graphs, max_dim, "auto", MIN_PERSISTENCE)
     points = np.take_along_axis(graphs.reshape(len(graphs), -1), edges.reshape(len(edges), -1), axis=1)

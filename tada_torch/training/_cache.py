@@ -19,11 +19,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tada_torch.detection._layout import Layout
-from tada_torch.detection._pipeline import progress_bar
 from tada_torch.io.atomic import atomic_path
 from tada_torch.io.models import describe
 from tada_torch.nn.ranks import Ranks
+from tada_torch.nn.views.layout import Layout, progress_bar
 from tada_torch.topology import Diagrams, collate_diagrams, series_diagrams
 from tada_torch.topology.persistence import MIN_PERSISTENCE
 from tada_torch.topology.windows import count_windows

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tada_torch.detection._inputs import Table, as_table, is_many
+from tada_torch.fitting.tables import Table, as_table, is_many
 from tada_torch.io.series import SERIES_SUFFIXES, read_series
 
 _NOT_DATA = ("readme", "license", "licence", "notice")

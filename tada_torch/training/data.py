@@ -12,10 +12,10 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from tada_torch._checks import number_between, whole_number
 from tada_torch.datasets import topological_wheels
-from tada_torch.detection._assembly import resolve_graph
-from tada_torch.detection._inputs import Table, aligned
-from tada_torch.detection._layout import Layout
+from tada_torch.fitting.assembly import resolve_graph
+from tada_torch.fitting.tables import Table, aligned
 from tada_torch.nn.ranks import Ranks
+from tada_torch.nn.views.layout import Layout
 from tada_torch.topology.windows import count_windows, default_stride
 from tada_torch.training._cache import DiagramCache
 from tada_torch.training._sources import cut, load_tables
@@ -88,6 +88,11 @@ class TadaDataModule(LightningDataModule):
         self._tables: dict[str, list[Table]] = {}
         self._datasets: dict[str, WindowDataset] = {}
         self._channels: tuple[list[str], bool] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Datasets from formats 1 and 2 lack parts of today's. They are built again when needed.
+        self._datasets = {name: own for name, own in self._datasets.items() if "shared" in vars(own.layout)}
 
     @property
     def computed_windows(self) -> int:

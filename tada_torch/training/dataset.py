@@ -1,6 +1,7 @@
 """The windows of one split, a batch at a time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tada_torch.detection._layout import Layout
+from tada_torch.nn.ranks import ALONE, Ranks
+from tada_torch.nn.views.layout import Layout, Shared
 from tada_torch.topology import Diagrams, collate_diagrams
 
 __all__ = ["Batch"]
@@ -43,6 +45,10 @@ class WindowDataset(Dataset[Batch]):
 
     def __len__(self) -> int:
         return self.layout.count
+
+    def with_diagrams(self, ranks: Ranks = ALONE) -> Layout:
+        """The layout, for a view that is to use this dataset's diagrams."""
+        return replace(self.layout, shared=Shared(ranks=ranks, cached_diagrams=lambda *_: self.chunks))
 
     def check_both_classes(self, learner: str) -> None:
         if self.labels is None:

@@ -5,18 +5,21 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor, nn
 
 from tada_torch import __version__
-from tada_torch.detection import TadaDetector, _pipeline
-from tada_torch.detection._calibration import training_anomalies
-from tada_torch.detection._model import FittedModel
-from tada_torch.detection.thresholds import DEFAULT_ALPHA, check_alpha
+from tada_torch.detection import TadaDetector
+from tada_torch.fitting.calibration import training_anomalies
+from tada_torch.fitting.folds import fit_view, held_out_scores
+from tada_torch.fitting.model import FittedModel
+from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha
 from tada_torch.io.models import FORMAT, build, check_format, describe
 from tada_torch.nn import AtolLayer, MahalanobisHead, Scorer, TopologyView
+from tada_torch.nn.views.topology import DEFAULT_MIN_STD
 from tada_torch.topology import Diagrams
 from tada_torch.training._evaluation import Scored, measure, merge
 from tada_torch.training.data import TadaDataModule
@@ -44,7 +47,7 @@ class TadaModule(LightningModule):
         random_state: Seed of the default layer and head.
     """
 
-    min_std = _pipeline.DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
+    min_std = DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
 
     def __init__(
         self,
@@ -53,7 +56,7 @@ class TadaModule(LightningModule):
         encoder: nn.Module | None = None,
         *,
         extremes: bool = True,
-        min_std: float = _pipeline.DEFAULT_MIN_STD,
+        min_std: float = DEFAULT_MIN_STD,
         learning_rate: float = 3e-3,
         weight_decay: float = 1e-2,
         alpha: float | None = None,
@@ -72,11 +75,13 @@ class TadaModule(LightningModule):
         check_alpha(DEFAULT_ALPHA if alpha is None else alpha)
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.alpha, self.random_state = alpha, random_state
-        self.min_std = _pipeline.check_min_std(min_std)
+        self.min_std = min_std
         extremes = extremes and isinstance(head, MahalanobisHead)
         # Centres take their final dtype now, before DDP and the optimiser take hold of them. The window and
         # graph of this view go unused: diagrams come from the data module.
-        self.view = TopologyView(2, atol.double(), head, encoder=encoder, extremes=extremes)
+        self.view = TopologyView(
+            None, atol.double(), head, encoder=encoder, extremes=extremes, min_std=min_std
+        )
         self.by_gradient = hasattr(head, "loss") or any(p.requires_grad for p in head.parameters())
         if atol.trainable and not self.by_gradient:
             raise ValueError("Trainable centres need a head with a loss, such as MlpHead or AutoencoderHead.")
@@ -93,6 +98,10 @@ class TadaModule(LightningModule):
         self._first_step = 0
         self._outputs: list[Scored] = []
         self._next_number = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of format 1 lacks these.
+        super().__setstate__({"_keeps_centers": False, "_first_step": 0} | state)
 
     def forward(self, diagrams: Diagrams, windows: Tensor | None = None) -> Tensor:
         """Scores `[B]`. Only an encoder needs the raw windows."""
@@ -157,11 +166,11 @@ class TadaModule(LightningModule):
         if self.by_gradient and self._model is not None:
             return
         was_training = self.view.training
-        features = _pipeline.fit_topology(
-            self.view.eval(), train.layout, train.chunks, self.min_std, data._ranks(), self._keeps_centers
-        )
-        self.view.train(was_training)
-        self._complete_model(features)
+        self.view.keeps_centers = self._keeps_centers
+        with torch.device("cpu"):
+            scores = fit_view(self.view.cpu().eval(), train.with_diagrams(data._ranks()))
+            self.view.train(was_training)
+            self._complete_model(scores)
 
     def on_train_start(self) -> None:
         self._check_data_matches()
@@ -291,7 +300,7 @@ class TadaModule(LightningModule):
         self._complete_model()
         return self._model
 
-    def _complete_model(self, train_features: Tensor | None = None) -> None:
+    def _complete_model(self, train_scores: np.ndarray | None = None) -> None:
         """Take a calibrated copy of the view. It needs no other rank, so a checkpoint may ask at any time."""
         data = self._data
         view = copy.deepcopy(self.view).cpu().eval()
@@ -300,10 +309,9 @@ class TadaModule(LightningModule):
         # A trained head cannot be refitted block by block, so the validation split is its unseen data.
         split = "val" if self.by_gradient and data.has("val") else "train"
         dataset = data._dataset(split)
-        features = train_features
-        if features is None or split == "val":
-            features = _pipeline.features_of(view, dataset.layout, dataset.chunks)
-        scores = [_pipeline.held_out_topology(view, dataset.layout, features)]
+        if train_scores is None or split == "val":
+            train_scores = held_out_scores(view, dataset.with_diagrams())
+        scores = [train_scores]
         ignored = training_anomalies([dataset.layout], scores, self._contamination)
         shares = dataset.anomalous_shares
         if self.by_gradient and shares is not None and (shares == 0).any():

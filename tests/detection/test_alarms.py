@@ -6,9 +6,10 @@ from scipy.stats import chi2
 
 from tada_torch import TadaDetector
 from tada_torch.detection import FewWindowsWarning
-from tada_torch.detection._layout import Layout
 from tada_torch.detection.events import find_events
-from tada_torch.detection.thresholds import tail_threshold
+from tada_torch.fitting.folds import folds
+from tada_torch.fitting.thresholds import tail_threshold
+from tada_torch.nn.views.layout import Layout
 from tests.oracles import coupled_series
 
 BOTH = ("topology", "level")
@@ -44,7 +45,7 @@ def test_small_samples_are_extrapolated():
 def test_held_out_blocks_share_no_row_with_their_training_windows(window, stride):
     layout = Layout([np.empty((500, 2))], window, stride)
     numbers, scored = np.arange(layout.count), []
-    for block, apart in layout.folds(numbers):
+    for block, apart in folds(layout, numbers):
         assert np.abs(numbers[apart, None] - np.array(block)).min() * stride >= window
         scored += block
     assert scored == list(numbers)
@@ -135,7 +136,7 @@ def test_topology_is_blind_to_levels_and_the_level_view_is_not():
 
 
 def test_the_shift_statistic_learns_from_more_windows_than_fit_in_memory(monkeypatch):
-    monkeypatch.setattr("tada_torch.detection._pipeline.CHUNK_VALUES", 1)
+    monkeypatch.setattr("tada_torch.nn.views.layout.CHUNK_VALUES", 1)
     shift = TadaDetector(20, 20, views="level").fit(coupled_series(20_000, 40)).scorer_.views[0]
     fresh = torch.from_numpy(coupled_series(20_000, 40, seed=1)).view(-1, 20, 40)
     assert shift(fresh).mean() == pytest.approx(40, rel=0.1)

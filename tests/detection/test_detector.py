@@ -213,8 +213,7 @@ def test_the_remedies_for_too_few_windows_work():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (TEST[:, :1], "two channels"),
-        (TEST[:, 0], "two channels"),
+        (TEST[:, 0], "Expected 12 channels"),
         (TEST[None], "as a list"),
         (TEST[:20], "smaller window"),
         (TEST[:, :5], "Expected 12 channels"),
@@ -249,6 +248,8 @@ def test_bad_parameters_are_named(options):
 def test_other_misuse_is_explained(detector):
     with pytest.raises(NotFittedError, match="Call fit"):
         TadaDetector().predict(TEST)
+    with pytest.raises(ValueError, match="two channels"):
+        TadaDetector().fit(TEST[:, 0])
     with pytest.raises(ValueError, match="nothing to learn"):
         TadaDetector().fit(np.ones((500, 3)))
     with pytest.raises(ValueError, match=r"\[B, 50, 12\]"):

@@ -1,5 +1,6 @@
 """Modules as plain data, so that a file can rebuild them without holding or naming any code to import."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -32,6 +33,9 @@ def describe(value: Any, role: str = "") -> Any:
         parameters = inspect.signature(type(value)).parameters.values()
         names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         return {"class": type(value).__name__, "args": {n: describe(getattr(value, n), n) for n in names}}
+    if isinstance(value, layers.View):
+        plain = {n: v for n, v in vars(value).items() if isinstance(v, str | int | float) and n[0] != "_"}
+        return {"own": "views", "name": type(value).__name__, "settings": plain}
     if callable(value):
         return {"own": role, "name": getattr(value, "__name__", type(value).__name__)}
     return value.item() if isinstance(value, np.generic) else value
@@ -45,6 +49,8 @@ def build(blueprint: Any, own: Mapping[str, Any]) -> Any:
         return blueprint
     if "own" in blueprint:
         role = blueprint["own"]
+        if role == "views":
+            return _own_view(blueprint, own.get(role) or ())
         if own.get(role) is None:
             raise MissingPartError(
                 f"This model uses your own {role}, {blueprint['name']}, and files hold no code. "
@@ -54,3 +60,16 @@ def build(blueprint: Any, own: Mapping[str, Any]) -> Any:
     arguments = {name: build(value, own) for name, value in blueprint["args"].items()}
     with torch.random.fork_rng(devices=[]):  # Initial weights are about to be replaced; spend no randomness.
         return _KNOWN[blueprint["class"]](**arguments)
+
+
+def _own_view(blueprint: dict[str, Any], views: Any) -> layers.View:
+    """A copy of the user's view of that class, with the window and the plain settings that it had."""
+    for view in [views] if isinstance(views, layers.View) else views:
+        if type(view).__name__ == blueprint["name"]:
+            view = copy.deepcopy(view)
+            vars(view).update(blueprint["settings"])
+            return view
+    raise MissingPartError(
+        f"This model uses your own view, {blueprint['name']}, and files hold no code. "
+        f"Load it in Python and pass views=[{blueprint['name']}(...)] again."
+    )

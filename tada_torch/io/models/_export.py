@@ -14,15 +14,15 @@ from torch import Tensor
 
 from tada_torch import __version__
 from tada_torch.io.atomic import atomic_path
-from tada_torch.nn import LevelView, Scorer, TopologyView
-from tada_torch.topology.portable import MAX_VERTICES
+from tada_torch.nn import Scorer
 
 Run = Callable[[Tensor], tuple[Any, Any]]
 
 
 def export_scorer(scorer: Scorer, path: str | os.PathLike[str]) -> None:
     """TorchScript, or ONNX if `path` ends in `.onnx`. Nothing is written unless the check passes."""
-    _refuse_what_cannot_run(scorer)
+    for view in scorer.each_view():
+        view.check_exportable(scorer.n_channels)
     live = copy.deepcopy(scorer).cpu().eval().requires_grad_(False)
     probes = _probe_windows(live)
     facts = {"window": live.window, "stride": live.stride, "channels": live.channels}
@@ -37,8 +37,8 @@ def export_scorer(scorer: Scorer, path: str | os.PathLike[str]) -> None:
         for found, wanted in zip(run(probes), expected, strict=True):
             if not np.allclose(found, wanted, rtol=1e-4, atol=1e-5, equal_nan=True):
                 raise RuntimeError(
-                    "The exported file does not give the live model's scores, so it was not kept. A graph, "
-                    "head or encoder of your own must be deterministic and behave the same when scripted."
+                    "The exported file does not give the live model's scores, so it was not kept. A view, "
+                    "graph, head or encoder of your own must be deterministic and the same when scripted."
                 )
 
 
@@ -50,7 +50,7 @@ def _script(module: torch.nn.Module) -> Any:
             (line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__
         )
         raise ValueError(
-            f"Cannot export: a graph, head or encoder of your own does not compile to TorchScript "
+            f"Cannot export: a view, graph, head or encoder of your own does not compile to TorchScript "
             f"({reason}). Write it as an nn.Module in torch operations alone."
         ) from error
 
@@ -73,20 +73,6 @@ def _write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Run:
     return write_onnx(scorer, path, facts)
 
 
-def _refuse_what_cannot_run(scorer: Scorer) -> None:
-    for view in scorer.each_view():
-        if isinstance(view, TopologyView) and view.max_dim > 1:
-            raise ValueError(
-                f"Cannot export max_dim={view.max_dim}: H2 and above need GUDHI, which an exported file "
-                "cannot call. Fit with max_dim=1."
-            )
-        if isinstance(view, TopologyView) and scorer.n_channels > MAX_VERTICES:
-            raise ValueError(
-                f"Cannot export {scorer.n_channels} channels: exported persistence needs memory that grows "
-                f"with their cube, and the limit is {MAX_VERTICES}. Select fewer, or use the library."
-            )
-
-
 def _probe_windows(scorer: Scorer) -> Tensor:
     """Windows from weakly to strongly coupled, with constant, duplicated and missing channels among them."""
     random = np.random.default_rng(0)
@@ -94,8 +80,7 @@ def _probe_windows(scorer: Scorer) -> Tensor:
     coupling = np.geomspace(0.3, 10, 6 if channels <= 128 else 3)[:, None, None]
     factors = random.normal(size=(len(coupling), rows, 3)) @ random.normal(size=(3, channels))
     windows = coupling * factors + random.normal(size=factors.shape)
-    windows[0, :, 0], windows[1, :, 0], windows[2, ::3, 1] = 1.5, windows[1, :, 1], np.nan
-    for view in scorer.each_view():
-        if isinstance(view, LevelView):
-            return torch.from_numpy(windows) + view.mean
-    return torch.from_numpy(windows)
+    other = min(1, channels - 1)
+    windows[0, :, 0], windows[1, :, 0], windows[2, ::3, other] = 1.5, windows[1, :, other], np.nan
+    usual = (values for view in scorer.each_view() if (values := view.usual_values()) is not None)
+    return torch.from_numpy(windows) + next(usual, 0)

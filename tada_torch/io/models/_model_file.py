@@ -17,8 +17,8 @@ from tada_torch import __version__
 from tada_torch.io.atomic import atomic_path, check_writable
 from tada_torch.io.models._blueprints import MissingPartError
 
-# Format 2 adds the swing view and `min_std`. Format 1 is a subset of it, and needs no migration.
-FORMAT = 2
+# Each format holds all that the one before did. The level view migrates its own state from formats 1 and 2.
+FORMAT = 3
 
 _KIND = "tada_torch model"
 _HEADER = "model.json"

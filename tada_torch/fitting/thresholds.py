@@ -4,7 +4,7 @@ import math
 import warnings
 
 import numpy as np
-from scipy.ndimage import label, maximum, maximum_filter1d, median_filter
+from scipy.ndimage import find_objects, label, maximum, maximum_filter1d, median_filter
 
 __all__ = ["FewWindowsWarning"]
 
@@ -13,6 +13,8 @@ DEFAULT_ALPHA = 0.01
 # Independent windows wanted above a threshold before the empirical quantile is trusted alone.
 _TAIL_WINDOWS = 8
 _FENCE = 3.0
+# Episodes recur if there are this many, within this factor of each other, over half of the data.
+_RECURRENCES, _ALIKE = 5, 4.0
 
 
 class FewWindowsWarning(UserWarning):
@@ -63,7 +65,8 @@ def anomalous_episodes(scores: np.ndarray, overlap: int, contamination: float) -
 
     An anomaly touches all `overlap` windows that cover it, so an episode is a run whose scores stay far
     above the usual for half that long, and above the brief peaks that make up the normal scores' tail.
-    The worst episodes go first, until they cover the share `contamination`.
+    The worst episodes go first, until they cover the share `contamination`. What recurs throughout the data,
+    such as a valve's switching, is normal.
     """
     median, upper = np.quantile(scores, [0.5, 0.8])
     deviation = max((upper - median) / 0.8416, 1e-3 * abs(median), 1e-9)
@@ -77,5 +80,15 @@ def anomalous_episodes(scores: np.ndarray, overlap: int, contamination: float) -
     worst_first = np.argsort(-heights)
     sizes = np.bincount(runs)[worst_first + 1]
     affordable = np.cumsum(sizes) - sizes < contamination * len(scores)
-    chosen = worst_first[affordable & (heights[worst_first] > np.quantile(others, 0.995))]
+    places = np.array([run[0].start for run in find_objects(runs)]) / len(scores)
+    least = max(np.quantile(others, 0.995), median + _recurring_height(heights - median, places))
+    chosen = worst_first[affordable & (heights[worst_first] > least)]
     return maximum_filter1d(np.isin(runs, chosen + 1), span)
+
+
+def _recurring_height(heights: np.ndarray, places: np.ndarray) -> float:
+    """The height up to which episodes are of a kind that recurs. `places` run from 0 to 1."""
+    order = np.argsort(-heights)
+    spans = np.maximum.accumulate(places[order]) - np.minimum.accumulate(places[order])
+    enough = np.flatnonzero((np.arange(len(order)) >= _RECURRENCES - 1) & (spans > 0.5))
+    return _ALIKE * float(heights[order[enough[0]]]) if len(enough) else 0.0

@@ -1,6 +1,6 @@
 """A score for the points that ATOL cannot see."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -46,6 +46,23 @@ class Extremes(FittedModule):
         limits[3], deviations[3] = ordered[-1, 3], 0.1
         self._store(extremes.dtype, limits=limits, deviations=deviations, fitted=torch.tensor(True))
         return self
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        _add_merge_count(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _add_merge_count(self._buffers, "")
+
+
+def _add_merge_count(state: dict[str, Any], prefix: str) -> None:
+    """Format 1 may lack the last extreme. It is never positive, so a limit of 1 leaves it out."""
+    for name in (prefix + "limits", prefix + "deviations"):
+        if name in state and len(state[name]) == N_EXTREMES - 1:
+            state[name] = torch.cat([state[name], state[name].new_ones(1)])
 
 
 def extremes_of(diagrams: Diagrams) -> Tensor:

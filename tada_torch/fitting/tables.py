@@ -49,7 +49,8 @@ def as_table(data: Any) -> Table:
     elif isinstance(data, pd.DataFrame):
         table = _frame_table(data)
     else:
-        table = Table(np.asarray(_unwrapped(data)))
+        values = np.asarray(_unwrapped(data))
+        table = Table(values[:, None] if values.ndim == 1 else values)
     _check_values(table)
     return table
 
@@ -124,12 +125,7 @@ def _frame_table(frame: pd.DataFrame) -> Table:
 
 def _check_values(table: Table) -> None:
     values = table.values
-    if values.ndim == 1 or (values.ndim == 2 and values.shape[1] < 2):
-        raise ValueError(
-            "At least two channels are needed, as [rows, channels]: the method watches how channels move "
-            f"together. Got shape {list(values.shape)}."
-        )
-    if values.ndim != 2:
+    if values.ndim != 2 or not values.shape[1]:
         raise ValueError(
             f"Expected a series of shape [rows, channels], got {list(values.shape)}. "
             "Give several series as a list."

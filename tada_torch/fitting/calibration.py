@@ -1,14 +1,14 @@
 """From each view's scores on normal data to one scale and to thresholds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from tada_torch.detection._layout import Layout
-from tada_torch.detection.thresholds import anomalous_episodes, tail_threshold
+from tada_torch.fitting.scoring import contributions
+from tada_torch.fitting.thresholds import anomalous_episodes, tail_threshold
 from tada_torch.nn import Scorer
+from tada_torch.nn.views.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -18,15 +18,7 @@ class Calibration:
     alpha: float
     row_threshold: float
     independent_windows: float
-    reversal: str  # the row threshold holds for this one only
-
-
-def layouts_of(scorer: Scorer, series: Sequence[np.ndarray]) -> list[Layout]:
-    return [Layout(series, view.window, scorer.stride) for view in scorer.each_view()]
-
-
-def contributions(scorer: Scorer, scores: list[np.ndarray]) -> list[np.ndarray]:
-    return [scorer.contribution(index, torch.from_numpy(own)).numpy() for index, own in enumerate(scores)]
+    reversal: str = "mean"  # the row threshold holds for this one only
 
 
 def put_on_one_scale(scorer: Scorer, scores: list[np.ndarray], ignored: list[np.ndarray]) -> None:
@@ -82,7 +74,8 @@ def set_thresholds(
         # The paper's rule is a bound on the share of these very scores that may exceed the threshold.
         return max(estimate, np.quantile(kept, 1 - alpha + delta, method="higher")) if delta else estimate
 
-    scorer.threshold.fill_(threshold(windows, windows_out))
+    # A new tensor, since one that was loaded under inference_mode cannot be written to.
+    scorer.threshold = torch.tensor(threshold(windows, windows_out), dtype=torch.float64).to(scorer.threshold)
     return Calibration(
         float(alpha - delta), float(threshold(rows, rows_out)), float(longest.independent), reversal
     )

@@ -8,14 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
-from tada_torch.nn.level import LevelView
-from tada_torch.nn.swing import SwingView
-from tada_torch.nn.topology_view import TopologyView
+from tada_torch.nn.views.base import View
 from tada_torch.topology.windows import default_stride
 
 __all__ = ["Scorer"]
-
-View = TopologyView | LevelView | SwingView
 
 
 class Scorer(nn.Module):

@@ -1,0 +1,84 @@
+"""From a detector's parameters to its unfitted scorer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from tada_torch._checks import one_of, whole_number
+from tada_torch.nn import AtolLayer, LevelView, MahalanobisHead, Scorer, SwingView, TopologyView, View
+from tada_torch.nn.views.level import STATISTICS
+from tada_torch.topology import CorrelationGraph, PrewhitenedGraph, SpearmanGraph
+from tada_torch.topology.persistence import check_homology
+from tada_torch.topology.windows import REVERSALS
+
+_GRAPHS: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
+    "correlation": CorrelationGraph,
+    "absolute": lambda: CorrelationGraph(absolute=True),
+    "spearman": SpearmanGraph,
+    "prewhitened": PrewhitenedGraph,
+}
+
+
+def resolve_graph(graph: str | Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    if graph == "coherence":
+        raise ValueError(
+            "Coherence needs a band. Pass graph=CoherenceGraph(band=(low, high), sample_rate=...)."
+        )
+    return graph if callable(graph) else _GRAPHS[one_of("graph", graph, _GRAPHS)]()
+
+
+def assemble(params: dict[str, Any], channels: list[str]) -> Scorer:
+    """One view of each kind for each window size. A view that has its own window comes once."""
+    sizes = [whole_number("window", size, 2) for size in _listed("window", params["window"])]
+    wanted = params["views"]
+    wanted = _listed(
+        "views", [name.strip() for name in wanted.split(",")] if isinstance(wanted, str) else wanted
+    )
+    own = [view for view in wanted if isinstance(view, View)]
+    kinds = [one_of("views", kind, KINDS) for kind in wanted if kind not in own]
+    one_of("reversal", params["reversal"], REVERSALS)
+    if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
+        raise ValueError("random_state must be a whole number or None. Draw a seed from your generator.")
+    views: list[View] = []
+    for size in sizes:
+        views += [
+            view for kind in KINDS if kind in kinds for view in KINDS[kind](size, len(channels), params)
+        ]
+        views += [view.sized(size, len(channels)) for view in own if size == sizes[0] or not view.window]
+    return Scorer(views, channels, params["stride"]).eval()
+
+
+def _topology(size: int, n_channels: int, params: dict[str, Any]) -> list[View]:
+    if n_channels < 2:
+        raise ValueError(
+            "At least two channels are needed, as [rows, channels]: the topology view watches how channels "
+            "move together. For one channel, use TadaDetector.auto() or --auto."
+        )
+    check_homology(n_channels, params["max_dim"])
+    options = {name: params[name] for name in ("kernel", "weighting", "lloyd", "restarts", "random_state")}
+    atol = AtolLayer(params["n_centers"], params["max_dim"] + 1, **options)
+    head = MahalanobisHead(atol.out_features, params["contamination"], random_state=params["random_state"])
+    graph = resolve_graph(params["graph"])
+    return [
+        TopologyView(size, atol, head, graph=graph, extremes=params["extremes"], min_std=params["min_std"])
+    ]
+
+
+def _level(size: int, n_channels: int, params: dict[str, Any]) -> list[View]:
+    return [LevelView(size, n_channels, statistic, params["contamination"]) for statistic in STATISTICS]
+
+
+KINDS: dict[str, Callable[[int, int, dict[str, Any]], list[View]]] = {
+    "topology": _topology,
+    "level": _level,
+    "swing": lambda size, n_channels, _: [SwingView(size, n_channels)],
+}
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+    if not values or len(set(values)) < len(values):
+        raise ValueError(f"{name} needs at least one value and none twice, got {value!r}.")
+    return values

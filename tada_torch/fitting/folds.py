@@ -1,0 +1,103 @@
+"""Fit any view, and score each block of the training data with an estimate that has not seen it."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tada_torch.fitting.scoring import checked_scores
+from tada_torch.nn import View
+from tada_torch.nn.views.layout import Layout, spread_evenly
+from tada_torch.topology.windows import CHUNK_VALUES
+
+_BLOCKS = 10
+_KEPT_VALUES = 16 * CHUNK_VALUES
+# With more rows than this for each channel, a fit is no better on its own rows than on new ones.
+_AMPLE_ROWS = 300
+
+
+def folds(layout: Layout, candidates: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
+    """Blocks in time, each with a mask of the `candidates` that share no row with it."""
+    edges = np.unique(np.linspace(0, layout.count, _BLOCKS + 1).astype(int))
+    for start, stop in pairwise(edges):
+        apart = (candidates <= start - layout.overlap) | (candidates >= stop - 1 + layout.overlap)
+        yield range(start, stop), apart
+
+
+@torch.no_grad()
+def fit_view(view: View, layout: Layout) -> np.ndarray:
+    """Fit the view to all the windows, and return their held-out scores."""
+    view.n_channels = layout.n_channels
+    view.prepare(layout)
+    summaries = _summariser(view, layout)
+    numbers, kept = _keep_some(summaries(), layout.count)
+    view.estimate(kept)
+    view.mark_fitted()
+    return _held_out(view, layout, numbers, kept, summaries)
+
+
+@torch.no_grad()
+def held_out_scores(view: View, layout: Layout) -> np.ndarray:
+    """The scores that `fit_view` gives, for a view that is fitted already."""
+    summaries = _summariser(view, layout)
+    return _held_out(view, layout, *_keep_some(summaries(), layout.count), summaries)
+
+
+def _summariser(view: View, layout: Layout) -> Callable[[], Iterator[Tensor]]:
+    """A source of all the summaries. On short data, each block's come from a view prepared without it."""
+    if not view.cross_fitted or layout.n_rows >= _AMPLE_ROWS * layout.n_channels:
+        return lambda: view.summarise_series(layout)
+
+    def summaries() -> Iterator[Tensor]:
+        spare = copy.deepcopy(view)
+        for block, _ in folds(layout, np.empty(0)):
+            rest = layout.without(block)
+            enough = rest.n_rows >= layout.n_rows / 3 and max(map(len, rest.series)) >= 8
+            spare.prepare(rest if enough else layout)
+            yield from spare.summarise_series(layout.within(block))
+
+    return summaries
+
+
+def _keep_some(chunks: Iterator[Tensor], count: int) -> tuple[np.ndarray, Tensor]:
+    """All the summaries if memory allows, or else an even sample, with the numbers of their windows."""
+    first = next(chunks)
+    numbers = spread_evenly(np.arange(count), max(64, _KEPT_VALUES // max(1, first[0].numel())))
+    kept, start = first.new_empty([len(numbers), *first.shape[1:]]), 0
+    for chunk in chain([first], chunks):
+        low, high = np.searchsorted(numbers, [start, start + len(chunk)])
+        kept[low:high] = chunk if high - low == len(chunk) else chunk[numbers[low:high] - start]
+        start += len(chunk)
+    return numbers, kept
+
+
+def _held_out(
+    view: View, layout: Layout, numbers: np.ndarray, kept: Tensor, summaries: Callable[[], Iterator[Tensor]]
+) -> np.ndarray:
+    """A block keeps its in-sample scores if too little is left without it."""
+    candidates = spread_evenly(np.arange(len(numbers)), view.most_summaries)
+    blocks = list(folds(layout, numbers[candidates]))
+    chunks = [kept] if len(kept) == layout.count else summaries()
+    spare, judge, current, scores = copy.deepcopy(view), view, -1, []
+    for index, piece in _cut(chunks, [block.stop for block, _ in blocks]):
+        if index != current:
+            current, apart = index, blocks[index][1]
+            judge = spare if apart.sum() >= view.least_summaries else view
+            if judge is spare:
+                spare.re_estimate(kept[candidates[apart]])
+        scores.append(checked_scores(judge, piece))
+    return np.concatenate(scores)
+
+
+def _cut(chunks: Iterable[Tensor], stops: list[int]) -> Iterator[tuple[int, Tensor]]:
+    """Pieces of consecutive chunks that each lie in one block, with that block's index."""
+    start = 0
+    for chunk in chunks:
+        while len(chunk):
+            index = int(np.searchsorted(stops, start, side="right"))
+            piece = chunk[: min(stops[index] - start, 1 << 16)]
+            chunk, start = chunk[len(piece) :], start + len(piece)
+            yield index, piece

@@ -1,0 +1,92 @@
+"""Hotelling's T² for rows with missing cells and a few gross values."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tada_torch.nn.views._sums import column_quantiles
+from tada_torch.topology.graphs import correlation_graphs, is_complete
+
+_GROSS_DEVIATIONS = 6
+
+
+def screened(rows: Tensor, contamination: float) -> Tensor:
+    """Hide rows `[..., D]` with a value far outside its channel's usual range, up to a share of them."""
+    flat = rows.flatten(0, -2).numpy()
+    low, middle, high = column_quantiles(flat[:: max(1, len(flat) // 2048)], [0.25, 0.5, 0.75])
+    scale = np.where(high > low, (high - low) / 1.349, np.inf)
+    excess = np.fmax.reduce(np.abs(flat - middle) / scale, axis=1, initial=0)
+    gross = excess > max(_GROSS_DEVIATIONS, float(np.quantile(excess, 1 - contamination)))
+    return rows.masked_fill(torch.from_numpy(gross).view(*rows.shape[:-1], 1), torch.nan)
+
+
+def moments(
+    rows: Tensor, least_deviation: Tensor, independent_share: float = 1.0, least_shrinkage: float = 1e-6
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the deviation and the matrix that whitens standardised rows, from rows `[n, D]`.
+
+    A channel that was never seen gets an infinite deviation, so that it cannot alarm.
+    """
+    present = rows.isfinite()
+    counts, width = present.sum(0), rows.shape[1]
+    mean = rows.nansum(0) / counts.clamp(min=1)
+    centred = (rows - mean).nan_to_num_(0.0, 0.0, 0.0)
+    covariance = centred.T @ centred / (counts.outer(counts).double().sqrt()).clamp(min=1)
+    deviation = covariance.diagonal().sqrt().maximum(least_deviation)
+    correlation = covariance / deviation.outer(deviation)
+    if bool((counts[counts > 0] < present.any(1).sum()).any()) and min(rows.shape) > 1:
+        # Each pair over the rows that it shares. Such a matrix need not be positive, so it is made so.
+        moved = (covariance.diagonal().sqrt() / deviation).nan_to_num()
+        pairwise = (1 - correlation_graphs(rows[None])[0]).nan_to_num(0.0, 0.0, 0.0) * moved.outer(moved)
+        spreads, axes = torch.linalg.eigh(pairwise.fill_diagonal_(1))
+        correlation = (axes * spreads.abs()) @ axes.T
+        correlation /= correlation.diagonal().sqrt().outer(correlation.diagonal().sqrt())
+    # With few samples for its size, a correlation matrix is shrunk toward the identity.
+    kept = (
+        1 - (width / (width + 16 * independent_share * counts.double())).clamp(min=least_shrinkage)
+    ).sqrt()
+    root = torch.linalg.cholesky((correlation * kept.outer(kept)).fill_diagonal_(1))
+    whitening = torch.linalg.solve_triangular(root, torch.eye(width, dtype=rows.dtype), upper=False).T
+    return mean, deviation.masked_fill(counts == 0, torch.inf), whitening
+
+
+def filled(centred: Tensor, whitening: Tensor) -> Tensor:
+    """Give each missing cell of `[..., D]` the value that the rest of its row suggests.
+
+    The row's T² is then that of the cells which are present. A zero would be a large departure beside
+    correlated channels.
+    """
+    if is_complete(centred):
+        return centred
+    missing = ~torch.isfinite(centred)
+    known = centred.masked_fill(missing, 0.0)
+    if not torch.jit.is_scripting():  # noqa: SIM102  TorchScript skips only a lone test like this.
+        if torch.compiler.is_compiling():
+            return known + _expected(known.detach(), missing, whitening)
+    gaps = missing.any(-1)
+    guesses = torch.zeros_like(known)
+    guesses[gaps] = _expected(known.detach()[gaps], missing[gaps], whitening)
+    return known + guesses
+
+
+def _expected(known: Tensor, missing: Tensor, whitening: Tensor) -> Tensor:
+    """Minimise T² over the missing cells by conjugate gradients, since ONNX cannot solve equations.
+
+    Eight steps are exact for up to eight cells in a row, and for more if few factors link the channels.
+    """
+    whitening = whitening.to(known.dtype)
+    scale = (whitening * whitening).sum(1).sqrt()
+    scale = scale.masked_fill(scale == 0, 1.0)
+    precision = (whitening / scale.unsqueeze(1)) @ (whitening / scale.unsqueeze(1)).t()
+    free = missing.to(known.dtype)
+    residual = -((known * scale) @ precision) * free
+    direction, guess = residual, torch.zeros_like(known)
+    size = (residual * residual).sum(-1, keepdim=True)
+    negligible = 1e-24 * size + 1e-37
+    for _ in range(8):
+        pull = (direction @ precision) * free
+        step = size / ((direction * pull).sum(-1, keepdim=True).abs() + negligible)
+        guess, residual = guess + step * direction, residual - step * pull
+        before, size = size, (residual * residual).sum(-1, keepdim=True)
+        direction = residual + size / (before + negligible) * direction
+    return guess / scale

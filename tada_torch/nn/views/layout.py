@@ -1,0 +1,192 @@
+"""What a view is given to work on: the windows of several series, none of which spans two."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tada_torch.nn.ranks import ALONE, Ranks
+from tada_torch.topology import Diagrams, series_diagrams, to_timestamps
+from tada_torch.topology.windows import CHUNK_VALUES, count_windows
+
+Graph = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Shared:
+    """What the views of one job have in common. It lives no longer than the job's series."""
+
+    reach: int = 0  # the longest window, so that all views are handed the same stretches of rows
+    progress: bool = False
+    ranks: Ranks = ALONE
+    cached_diagrams: "Callable[[Layout, Graph, int], Sequence[Diagrams]] | None" = None
+    results: dict[Hashable, Any] = field(default_factory=dict)
+    room: int = 4 * CHUNK_VALUES  # for how many more values of the series derived results may be kept
+
+    def of_rows(self, rows: np.ndarray) -> dict[Hashable, Any]:
+        """A place for what views derive from these rows. Once memory is used up, it is not kept."""
+        key = _identity(rows)
+        if key not in self.results and rows.size <= self.room:
+            self.results[key], self.room = {}, self.room - rows.size
+        return self.results.get(key, {})
+
+
+class Stretch(NamedTuple):
+    """Consecutive rows `[L, D]`, of which the first `count` windows are wanted. More rows may follow."""
+
+    rows: Tensor
+    stride: int
+    count: int  # type: ignore[assignment]
+    results: dict[Hashable, Any]
+
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """`compute()`, unless another view has asked for the same key."""
+        if key not in self.results:
+            self.results[key] = compute()
+        return self.results[key]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Windows are numbered through all the series, in order."""
+
+    series: Sequence[np.ndarray]
+    window: int
+    stride: int
+    shared: Shared = field(default_factory=Shared, compare=False, repr=False)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The number of the first window of each series, and then the total."""
+        return np.cumsum(
+            [0, *(count_windows(len(values), self.window, self.stride) for values in self.series)]
+        )
+
+    @property
+    def count(self) -> int:
+        return int(self.bounds[-1])
+
+    @property
+    def n_rows(self) -> int:
+        return sum(len(values) for values in self.series)
+
+    @property
+    def n_channels(self) -> int:
+        return self.series[0].shape[1]
+
+    @property
+    def overlap(self) -> int:
+        """How many windows cover one row."""
+        return -(-self.window // self.stride)
+
+    @property
+    def independent(self) -> float:
+        """How many windows would fit without overlapping."""
+        return min(self.count, self.n_rows / self.window)
+
+    def locate(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The series and the first row of each window."""
+        series = np.searchsorted(self.bounds, numbers, side="right") - 1
+        return series, (numbers - self.bounds[series]) * self.stride
+
+    def take(self, numbers: np.ndarray) -> Tensor:
+        """The windows with these numbers, `[n, W, D]` in float64."""
+        windows = np.empty((len(numbers), self.window, self.n_channels))
+        for slot, series, start in zip(windows, *self.locate(numbers), strict=True):
+            slot[:] = self.series[series][start : start + self.window]
+        return torch.from_numpy(windows)
+
+    def sample(self, length: int, overlap: int = 0) -> Tensor:
+        """Runs of rows `[n, length, D]` that cover the series, or are spread over them if memory is short.
+
+        Runs are shorter if every series is. Neighbours share about `overlap` rows.
+        """
+        length = min(length, max(map(len, self.series)))
+        every = Layout([values for values in self.series if len(values) >= length], length, 1)
+        affordable = max(CHUNK_VALUES // 2 // self.n_channels, 16 * min(self.n_channels, 256), 32 * length)
+        wanted = -(-min(every.n_rows, affordable) // max(1, length - overlap))
+        return every.take(spread_evenly(np.arange(every.count), wanted))
+
+    def stretches(self) -> Iterator[Stretch]:
+        """All the windows in order, in runs that are long enough to share work and short enough to hold."""
+        reach, channels = max(self.window, self.shared.reach), self.n_channels
+        affordable = 4 * CHUNK_VALUES // (channels * max(channels, 8 * self.stride))
+        each = max(affordable, 2 * reach // self.stride, 1)
+        for values, total in zip(self.series, np.diff(self.bounds).tolist(), strict=True):
+            for first in range(0, total, each):
+                rows = values[first * self.stride : (first + each - 1) * self.stride + reach]
+                copy = torch.from_numpy(np.array(rows, dtype=np.float64, order="C"))
+                yield Stretch(copy, self.stride, min(each, total - first), self.shared.of_rows(rows))
+
+    def diagrams(self, graph: Graph, max_dim: int, keep: bool = False) -> Iterable[Diagrams]:
+        """The diagrams of all the windows, in chunks. With `keep`, the next call finds them ready."""
+        key = ("diagrams", self.identity, self.window, self.stride, id(graph), max_dim)
+        if keep and key in self.shared.results:
+            return self.shared.results[key]
+        if key in self.shared.results:
+            return self.shared.results.pop(key)
+        if self.shared.cached_diagrams is not None:
+            return self.shared.cached_diagrams(self, graph, max_dim)
+        parts = (series_diagrams(values, self.window, self.stride, max_dim, graph) for values in self.series)
+        chunks = self.counted(
+            (chunk for part in parts for chunk in part), "Diagrams", lambda c: len(c.points)
+        )
+        return self.shared.results.setdefault(key, list(chunks)) if keep else chunks
+
+    def counted(self, chunks: Iterable[Any], title: str, size: Callable[[Any], int] = len) -> Iterator[Any]:
+        """Pass chunks on, with a progress bar if one is wanted."""
+        with progress_bar(self.count, f"{title}, window {self.window}", self.shared.progress) as bar:
+            for chunk in chunks:
+                bar.update(size(chunk))
+                yield chunk
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for layouts over the very same rows."""
+        return tuple(map(_identity, self.series))
+
+    def within(self, block: range) -> "Layout":
+        """The windows of a block of numbers alone."""
+        spans = zip(self.series, self._rows_of(block), strict=True)
+        return replace(self, series=[values[start:stop] for values, (start, stop) in spans if start < stop])
+
+    def without(self, block: range) -> "Layout":
+        """The rows that no window of a block touches. Pieces may be shorter than a window."""
+        spans = zip(self.series, self._rows_of(block), strict=True)
+        pieces = (piece for values, (start, stop) in spans for piece in (values[:start], values[stop:]))
+        return replace(self, series=[piece for piece in pieces if len(piece)])
+
+    def split(self, per_window: np.ndarray) -> list[np.ndarray]:
+        return np.split(per_window, self.bounds[1:-1])
+
+    def to_rows(self, per_window: np.ndarray, reversal: str) -> list[np.ndarray]:
+        """Window scores mapped back to the rows of each series."""
+        return [
+            to_timestamps(torch.from_numpy(part), len(values), self.window, self.stride, reversal).numpy()
+            for part, values in zip(self.split(per_window), self.series, strict=True)
+        ]
+
+    def _rows_of(self, block: range) -> Iterator[tuple[int, int]]:
+        for first, after in zip(self.bounds, self.bounds[1:], strict=False):
+            start, stop = max(block.start, first) - first, min(block.stop, after) - first
+            yield (start * self.stride, (stop - 1) * self.stride + self.window) if start < stop else (0, 0)
+
+
+def spread_evenly(numbers: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of `numbers`, from first to last."""
+    return numbers[np.linspace(0, len(numbers) - 1, min(most, len(numbers))).round().astype(int)]
+
+
+def progress_bar(total: int, title: str, shown: bool) -> Any:
+    """A bar that appears only if the work turns out to be long."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=title, unit=" windows", delay=1.5, leave=False, disable=not shown)
+
+
+def _identity(rows: np.ndarray) -> Hashable:
+    return rows.__array_interface__["data"][0], rows.shape, rows.strides
