@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             if arguments[:1] == ["train"]:
-                import_module("tada_torch.training._command").train(arguments[1:])
+                import_module("tada_torch.training.command").train(arguments[1:])
             else:
                 args = build_parser().parse_args(arguments)
                 module = "_watch" if args.command == "watch" else "_commands"

@@ -1,5 +1,6 @@
 """The whole method behind a scikit-learn interface."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -16,7 +17,7 @@ from tada_torch.detection.explanation import Explanation, explain_rows
 from tada_torch.detection.stream import StreamScorer
 from tada_torch.fitting import scoring
 from tada_torch.fitting.assembly import assemble
-from tada_torch.fitting.calibration import set_thresholds, training_anomalies
+from tada_torch.fitting.calibration import normal_scores, training_anomalies
 from tada_torch.fitting.folds import fit_view
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import cpu_work, layouts_of, on_cpu
@@ -66,7 +67,7 @@ class TadaDetector(BaseEstimator):
 
     def __init__(
         self,
-        window: int | Sequence[int] = 100,
+        window: int | str | Sequence[int | str] = 100,
         stride: int | None = None,
         *,
         views: str | View | Sequence[str | View] = ("topology",),
@@ -103,6 +104,11 @@ class TadaDetector(BaseEstimator):
         self.random_state = random_state
         self.progress = progress
 
+    @classmethod
+    def auto(cls, **settings: Any) -> Self:
+        """A detector that chooses its views and windows from the training data. Start with this one."""
+        return cls(**{"window": "auto", "views": "auto", **settings})
+
     @property
     def scorer_(self) -> Scorer:
         """The fitted module from raw windows `[B, W, D]` to scores `[B]`."""
@@ -133,7 +139,7 @@ class TadaDetector(BaseEstimator):
         alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
         check_alpha(alpha)
         tables = as_tables(X)
-        scorer = assemble(self.get_params(deep=False), tables[0].channels)
+        scorer = assemble(self.get_params(deep=False), tables[0].channels, [table.values for table in tables])
         for index, table in enumerate(tables):
             name = "The series" if len(tables) == 1 else f"Series {index}"
             count_windows(len(table.values), scorer.window, scorer.stride, name)
@@ -160,8 +166,7 @@ class TadaDetector(BaseEstimator):
         layouts = layouts_of(scorer, series, self._shared())
         scores = scoring.view_scores(scorer, layouts)
         none = [np.zeros(len(own), dtype=bool) for own in scores]
-        self._model.calibration = set_thresholds(scorer, layouts, scores, none, alpha, self.reversal, delta)
-        self.scorer_.threshold = scorer.threshold.to(self.scorer_.threshold.device)
+        self._model.calibrate(normal_scores(scorer, layouts, scores, none, self.reversal), alpha, delta)
         self._warn_if_few(always=True)
         return self
 
@@ -242,6 +247,7 @@ class TadaDetector(BaseEstimator):
         write_model_file(path, {**header, "params": params}, tensors)
 
     @classmethod
+    @cpu_work()
     def load(
         cls,
         path: str | os.PathLike[str],
@@ -254,10 +260,17 @@ class TadaDetector(BaseEstimator):
         """Read a saved detector. If it used views, a graph, head or encoder of your own, pass them again."""
         own = {"graph": graph, "head": head, "encoder": encoder, "views": views}
         with read_model_file(path) as (header, tensors):
-            detector = cls(**{name: build(value, own) for name, value in header["params"].items()})
-            detector._fitted = FittedModel.from_plain(header, tensors, own)
+            params = {name: build(value, own) for name, value in header["params"].items()}
+            return cls.from_model(FittedModel.from_plain(header, tensors, own), **params)
+
+    @classmethod
+    def from_model(cls, model: FittedModel, **params: Any) -> Self:
+        """A detector round a model that is fitted already. For the package's own use."""
+        detector = cls(**params)
+        detector._fitted = model
         return detector
 
+    @cpu_work()
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the scorer, persistence included, as TorchScript, or as ONNX if `path` ends in `.onnx`."""
         self._warn_if_few()
@@ -274,6 +287,8 @@ class TadaDetector(BaseEstimator):
 
     def _warn_if_few(self, always: bool = False) -> None:
         model = self._model
+        if math.isnan(model.calibration.row_threshold):
+            raise ValueError("This model's threshold is NaN, so it could never alarm. Train it again.")
         if always or not model.warned:
             warn_if_few(model.calibration.independent_windows, model.calibration.alpha, model.scorer.window)
             model.warned = True

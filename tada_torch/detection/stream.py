@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from tada_torch.fitting.scoring import cpu_work
 from tada_torch.fitting.tables import aligned, as_table, positions_of
 from tada_torch.nn import Scorer
 from tada_torch.topology.windows import window_chunks
@@ -51,7 +52,7 @@ class StreamScorer:
         results: list[StreamScore] = []
         if seen >= self._next_end:
             pending = held[len(held) - (seen - self._next_end) - window :]
-            with torch.no_grad():
+            with cpu_work():
                 scores = torch.cat([self.scorer(chunk) for chunk in window_chunks(pending, window, stride)])
             threshold = float(self.scorer.threshold)
             for index, score in enumerate(scores.tolist()):

@@ -1,14 +1,17 @@
 """From each view's scores on normal data to one scale and to thresholds."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from tada_torch.fitting.scoring import contributions
+from tada_torch.fitting.scoring import added_to_rows, contributions
 from tada_torch.fitting.thresholds import anomalous_episodes, tail_threshold
 from tada_torch.nn import Scorer
 from tada_torch.nn.views.layout import Layout
+
+_LEAST_LOG_DEVIATION = 0.02
 
 
 @dataclass(frozen=True)
@@ -23,9 +26,14 @@ class Calibration:
 
 def put_on_one_scale(scorer: Scorer, scores: list[np.ndarray], ignored: list[np.ndarray]) -> None:
     for index, (own, mask) in enumerate(zip(scores, ignored, strict=True)):
-        # The plain deviation, on purpose: a view whose normal scores have a heavy tail must count for less.
-        normal = own[~mask]
-        scorer.offsets[index], scorer.scales[index] = normal.mean(), max(normal.std(), 1e-6)
+        normal = scorer.rescaled(torch.from_numpy(own[~mask])).numpy()
+        if scorer.logarithmic:
+            middle = np.median(normal)
+            offset, scale = middle, max(1.4826 * np.median(np.abs(normal - middle)), _LEAST_LOG_DEVIATION)
+        else:
+            # The plain deviation, on purpose: a view whose normal scores have a heavy tail counts for less.
+            offset, scale = normal.mean(), max(normal.std(), 1e-6)
+        scorer.offsets[index], scorer.scales[index] = offset, scale
 
 
 def training_anomalies(
@@ -38,19 +46,39 @@ def training_anomalies(
     ]
 
 
-def set_thresholds(
-    scorer: Scorer,
-    layouts: list[Layout],
-    scores: list[np.ndarray],
-    ignored: list[np.ndarray],
-    alpha: float,
-    reversal: str,
-    delta: float = 0.0,
-) -> Calibration:
-    """Set the scorer's threshold for windows and return the one for rows, leaving out `ignored` windows.
+class NormalScores(NamedTuple):
+    """Fused scores of normal data, from which thresholds follow for any false alarm rate.
 
-    The two differ because a row's score averages many windows and so has a lighter tail.
+    Windows and rows differ because a row's score averages many windows and so has a lighter tail.
     """
+
+    windows: np.ndarray
+    rows: np.ndarray
+    independent: np.ndarray  # how many windows that do not overlap are behind these two, and in all the data
+    reversal: str
+
+    def thresholds(self, alpha: float, delta: float = 0.0) -> tuple[float, Calibration]:
+        """The threshold for windows, and what goes with the one for rows."""
+        found = []
+        for scores, independent in zip((self.windows, self.rows), self.independent, strict=False):
+            estimate = tail_threshold(scores, alpha - delta, independent)
+            # The paper's rule is a bound on the share of these very scores that may exceed the threshold.
+            bound = np.quantile(scores, 1 - alpha + delta, method="higher") if delta else -np.inf
+            found.append(float(max(estimate, bound)))
+        if not np.isfinite(found).all():
+            raise ValueError(
+                "The scores of normal data are not finite, so the model could never alarm. A trained head "
+                "may have diverged, or have run in half precision."
+            )
+        return found[0], Calibration(
+            float(alpha - delta), found[1], float(self.independent[2]), self.reversal
+        )
+
+
+def normal_scores(
+    scorer: Scorer, layouts: list[Layout], scores: list[np.ndarray], ignored: list[np.ndarray], reversal: str
+) -> NormalScores:
+    """Fuse each view's scores, leaving out `ignored` windows."""
     longest = max(layouts, key=lambda layout: layout.window)
     series, starts = longest.locate(np.arange(longest.count))
     total_rows = sum(len(values) for values in longest.series)
@@ -59,23 +87,20 @@ def set_thresholds(
     sampled = slice(None, None, longest.stride)
     rows = np.zeros(len(range(total_rows)[sampled]))
     rows_out = np.zeros(len(rows), dtype=bool)
-    for layout, part, mask in zip(layouts, contributions(scorer, scores), ignored, strict=True):
+    for index, (layout, part, mask) in enumerate(
+        zip(layouts, contributions(scorer, scores), ignored, strict=True)
+    ):
         # The view's window that ends with, or just before, each of the longest windows.
         numbers = layout.bounds[series] + (starts + longest.window - layout.window) // layout.stride
         windows += part[numbers]
         windows_out |= mask[numbers]
-        rows += np.concatenate(layout.to_rows(part, reversal))[sampled]
+        rows += np.concatenate(added_to_rows(scorer, index, layout, scores[index], reversal))[sampled]
         if mask.any():
             rows_out |= np.concatenate(layout.to_rows(mask.astype(float), "mean"))[sampled] > 0
 
-    def threshold(values: np.ndarray, out: np.ndarray) -> float:
-        kept = values if out.mean() > 0.9 else values[~out]
-        estimate = tail_threshold(kept, alpha - delta, longest.independent * len(kept) / len(values))
-        # The paper's rule is a bound on the share of these very scores that may exceed the threshold.
-        return max(estimate, np.quantile(kept, 1 - alpha + delta, method="higher")) if delta else estimate
-
-    # A new tensor, since one that was loaded under inference_mode cannot be written to.
-    scorer.threshold = torch.tensor(threshold(windows, windows_out), dtype=torch.float64).to(scorer.threshold)
-    return Calibration(
-        float(alpha - delta), float(threshold(rows, rows_out)), float(longest.independent), reversal
-    )
+    kept = [
+        values if out.mean() > 0.9 else values[~out]
+        for values, out in ((windows, windows_out), (rows, rows_out))
+    ]
+    shares = np.array([len(kept[0]) / len(windows), len(kept[1]) / len(rows), 1])
+    return NormalScores(kept[0], kept[1], longest.independent * shares, reversal)

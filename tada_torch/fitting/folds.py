@@ -1,7 +1,7 @@
 """Fit any view, and score each block of the training data with an estimate that has not seen it."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 
 import numpy as np
@@ -32,34 +32,24 @@ def fit_view(view: View, layout: Layout) -> np.ndarray:
     """Fit the view to all the windows, and return their held-out scores."""
     view.n_channels = layout.n_channels
     view.prepare(layout)
-    summaries = _summariser(view, layout)
-    numbers, kept = _keep_some(summaries(), layout.count)
+    numbers, kept = _keep_some(view.summarise_series(layout), layout.count)
     view.estimate(kept)
-    view.mark_fitted()
-    return _held_out(view, layout, numbers, kept, summaries)
+    return _held_out(view.mark_fitted(), layout, numbers, kept)
 
 
 @torch.no_grad()
 def held_out_scores(view: View, layout: Layout) -> np.ndarray:
     """The scores that `fit_view` gives, for a view that is fitted already."""
-    summaries = _summariser(view, layout)
-    return _held_out(view, layout, *_keep_some(summaries(), layout.count), summaries)
+    return _held_out(view, layout, *_keep_some(view.summarise_series(layout), layout.count))
 
 
-def _summariser(view: View, layout: Layout) -> Callable[[], Iterator[Tensor]]:
-    """A source of all the summaries. On short data, each block's come from a view prepared without it."""
-    if not view.cross_fitted or layout.n_rows >= _AMPLE_ROWS * layout.n_channels:
-        return lambda: view.summarise_series(layout)
-
-    def summaries() -> Iterator[Tensor]:
-        spare = copy.deepcopy(view)
-        for block, _ in folds(layout, np.empty(0)):
-            rest = layout.without(block)
-            enough = rest.n_rows >= layout.n_rows / 3 and max(map(len, rest.series)) >= 8
-            spare.prepare(rest if enough else layout)
-            yield from spare.summarise_series(layout.within(block))
-
-    return summaries
+def _unseen_summaries(view: View, layout: Layout) -> Iterator[Tensor]:
+    """Each block's summaries, from a view that was prepared without the block."""
+    spare = copy.deepcopy(view)
+    for block, _ in folds(layout, np.empty(0)):
+        rest = layout.without(block)
+        spare.prepare(rest if rest.n_rows >= layout.n_rows / 3 else layout)
+        yield from spare.summarise_series(layout.within(block))
 
 
 def _keep_some(chunks: Iterator[Tensor], count: int) -> tuple[np.ndarray, Tensor]:
@@ -74,13 +64,15 @@ def _keep_some(chunks: Iterator[Tensor], count: int) -> tuple[np.ndarray, Tensor
     return numbers, kept
 
 
-def _held_out(
-    view: View, layout: Layout, numbers: np.ndarray, kept: Tensor, summaries: Callable[[], Iterator[Tensor]]
-) -> np.ndarray:
+def _held_out(view: View, layout: Layout, numbers: np.ndarray, kept: Tensor) -> np.ndarray:
     """A block keeps its in-sample scores if too little is left without it."""
     candidates = spread_evenly(np.arange(len(numbers)), view.most_summaries)
     blocks = list(folds(layout, numbers[candidates]))
-    chunks = [kept] if len(kept) == layout.count else summaries()
+    chunks: Iterable[Tensor] = [kept]
+    if view.cross_fitted and layout.n_rows < _AMPLE_ROWS * layout.n_channels:
+        chunks = _unseen_summaries(view, layout)
+    elif len(kept) < layout.count:
+        chunks = view.summarise_series(layout)
     spare, judge, current, scores = copy.deepcopy(view), view, -1, []
     for index, piece in _cut(chunks, [block.stop for block, _ in blocks]):
         if index != current:

@@ -1,5 +1,6 @@
 """Everything that fitting produces, and its form as plain data for model files and checkpoints."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -9,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tada_torch.fitting.calibration import Calibration, put_on_one_scale, set_thresholds
+from tada_torch.fitting.calibration import Calibration, NormalScores, normal_scores, put_on_one_scale
 from tada_torch.io.models import build, describe
 from tada_torch.nn import Scorer
-from tada_torch.nn.views.layout import Layout
+from tada_torch.nn.views.layout import Layout, spread_evenly
+
+_KEPT_SCORES = 4000
 
 
 @dataclass
@@ -22,6 +25,7 @@ class FittedModel:
     calibration: Calibration
     baselines: dict[int, dict[str, Tensor]]  # what each view needs to explain itself, by its index
     warned: bool = False  # whether the user has heard that the calibration data was short
+    normal: NormalScores | None = None  # absent from formats 1 and 2
 
     @classmethod
     @torch.no_grad()
@@ -37,19 +41,42 @@ class FittedModel:
     ) -> "FittedModel":
         """The last steps of fitting, from each view's held-out scores and its anomalous windows."""
         put_on_one_scale(scorer, scores, ignored)
-        calibration = set_thresholds(scorer, layouts, scores, ignored, alpha, reversal)
         baselines = {
             index: view.baseline(layouts[index], np.flatnonzero(~ignored[index]))
             for index, view in enumerate(scorer.each_view())
         }
         _warn_of_unwatched(scorer, layouts[0].series)
-        return cls(scorer, named, calibration, baselines)
+        model = cls(scorer, named, Calibration(alpha, math.nan, 0), baselines)
+        model.calibrate(normal_scores(scorer, layouts, scores, ignored, reversal), alpha)
+        return model
+
+    def calibrate(self, normal: NormalScores, alpha: float, delta: float = 0.0) -> None:
+        threshold, self.calibration = normal.thresholds(alpha, delta)
+        # A new tensor, since one that was loaded under inference_mode cannot be written to.
+        self.scorer.threshold = self.scorer.threshold.new_tensor(threshold)
+        windows, rows = (spread_evenly(np.sort(scores), _KEPT_SCORES) for scores in normal[:2])
+        self.normal = normal._replace(windows=windows, rows=rows)
+
+    def set_alpha(self, alpha: float) -> None:
+        """Move the thresholds to another false alarm rate, without the data."""
+        if alpha == self.calibration.alpha:
+            return
+        if self.normal is None:
+            raise ValueError(
+                f"This model is from before version 0.3, and knows alpha={self.calibration.alpha:g} alone. "
+                "Load it with that, and call calibrate(normal_data, alpha) on its detector."
+            )
+        self.calibrate(self.normal, alpha)
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A description that JSON can hold, and the tensors."""
         tensors = {f"scorer.{name}": value for name, value in self.scorer.state_dict().items()}
         for index, baseline in self.baselines.items():
             tensors |= {f"baseline.{index}.{name}": value for name, value in baseline.items()}
+        if self.normal is not None:
+            tensors |= {
+                f"normal.{n}": torch.tensor(getattr(self.normal, n)) for n in NormalScores._fields[:3]
+            }
         header = {
             "scorer": describe(self.scorer),
             "named": self.named,
@@ -65,13 +92,16 @@ class FittedModel:
         scorer = build(header["scorer"], own)
         scorer.load_state_dict(_under("scorer.", tensors))
         baselines = {index: _under(f"baseline.{index}.", tensors) for index in range(scorer.n_views)}
-        return cls(scorer.eval(), header["named"], Calibration(**header["calibration"]), baselines)
+        model = cls(scorer.eval(), header["named"], Calibration(**header["calibration"]), baselines)
+        if normal := {name: value.cpu().numpy() for name, value in _under("normal.", tensors).items()}:
+            model.normal = NormalScores(**normal, reversal=model.calibration.reversal)
+        return model
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         # Pickles of formats 1 and 2 hold named tuples.
         self.baselines = {
-            index: own._asdict() if isinstance(own, tuple) else own
+            index: own._asdict() if hasattr(own, "_asdict") else own
             for index, own in state["baselines"].items()
         }
 
@@ -84,8 +114,7 @@ def _warn_of_unwatched(scorer: Scorer, series: Sequence[np.ndarray]) -> None:
     needed = min(view.least_readings / view.window for view in scorer.each_view())
     if not needed:
         return
-    runs = Layout(series, scorer.window, 1).sample(scorer.window).numpy()
-    shares = 1 - np.isnan(runs).mean((0, 1))
+    shares = 1 - np.isnan(Layout(series, scorer.window, 1).sample(gap=0).numpy()).mean(0)
     slow = [name for name, share in zip(scorer.channels, shares, strict=True) if 0 < share < needed]
     if slow:
         warnings.warn(

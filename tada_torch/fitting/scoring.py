@@ -70,14 +70,24 @@ def window_scores(scorer: Scorer, values: np.ndarray, shared: Shared | None = No
     )
 
 
+def added_to_rows(
+    scorer: Scorer, index: int, layout: Layout, scores: np.ndarray, reversal: str
+) -> list[np.ndarray]:
+    """What one view adds to the score of each row of each series. Every window covers its own rows."""
+    if not scorer.logarithmic or scorer.n_views == 1:
+        return layout.to_rows(scorer.contribution(index, torch.from_numpy(scores)).numpy(), reversal)
+    standard = layout.to_rows(scorer.standard(index, torch.from_numpy(scores)).numpy(), reversal)
+    return [scorer.lifted(index, torch.from_numpy(rows)).numpy() for rows in standard]
+
+
 def row_parts(
     scorer: Scorer, layouts: Sequence[Layout], scores: Sequence[np.ndarray], reversal: str
 ) -> list[dict[str, np.ndarray]]:
-    """For each series, what each kind of view adds to each row's score. Every window covers its own rows."""
+    """For each series, what each kind of view adds to each row's score."""
     parts: list[dict[str, np.ndarray]] = [{} for _ in layouts[0].series]
-    for index, (layout, added) in enumerate(zip(layouts, contributions(scorer, scores), strict=True)):
-        view = scorer.views[index]
-        for own, values, rows in zip(parts, layout.series, layout.to_rows(added, reversal), strict=True):
+    for index, (view, layout) in enumerate(zip(scorer.each_view(), layouts, strict=True)):
+        added = added_to_rows(scorer, index, layout, scores[index], reversal)
+        for own, values, rows in zip(parts, layout.series, added, strict=True):
             # The rows after the last whole stride get a window of their own, which ends with them.
             if unread := min((len(values) - view.window) % scorer.stride, view.window):
                 last = torch.from_numpy(np.array(values[None, -view.window :], dtype=np.float64))

@@ -3,15 +3,17 @@
 from tada_torch.nn.atol import AtolLayer
 from tada_torch.nn.mahalanobis import MahalanobisHead
 from tada_torch.nn.neural import AutoencoderHead, ConvEncoder, MlpHead
-from tada_torch.nn.views import LevelView, Scorer, SwingView, TopologyView, View
+from tada_torch.nn.views import ForecastView, LevelView, PairsView, Scorer, SwingView, TopologyView, View
 
 __all__ = [
     "AtolLayer",
     "AutoencoderHead",
     "ConvEncoder",
+    "ForecastView",
     "LevelView",
     "MahalanobisHead",
     "MlpHead",
+    "PairsView",
     "Scorer",
     "SwingView",
     "TopologyView",

@@ -1,7 +1,8 @@
 """The base of modules whose state comes from `fit`."""
 
 import secrets
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -47,6 +48,9 @@ class FittedModule(nn.Module):
             else:
                 setattr(self, name, fresh)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(sparing_buffers(self, fn), recurse)
+
     def _fits_state(self, held: Tensor, stored: Tensor) -> bool:
         """Whether a stored tensor may replace a held one. Subclasses allow for shapes that fit decides."""
         return held.shape == stored.shape
@@ -59,6 +63,18 @@ class FittedModule(nn.Module):
             if isinstance(stored, Tensor) and self._fits_state(held, stored):
                 self._store(stored.dtype, **{name: stored})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def sparing_buffers(module: nn.Module, fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """`fn`, except that it casts none of the module's own statistics to half precision."""
+    spared = {id(buffer) for buffer in module.buffers(recurse=False) if buffer.numel()}
+
+    def convert(tensor: Tensor) -> Tensor:
+        moved = fn(tensor)
+        narrowed = id(tensor) in spared and moved.is_floating_point() and moved.itemsize < 4
+        return tensor.to(moved.device) if narrowed else moved
+
+    return convert
 
 
 def resolve_seed(random_state: int | None) -> int:

@@ -1,25 +1,29 @@
 """Series in, batches of diagrams out."""
 
+import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from tada_torch._checks import number_between, whole_number
 from tada_torch.datasets import topological_wheels
-from tada_torch.fitting.assembly import resolve_graph
+from tada_torch.fitting.assembly import resolve_graph, window_sizes
 from tada_torch.fitting.tables import Table, aligned
-from tada_torch.nn.ranks import Ranks
-from tada_torch.nn.views.layout import Layout
+from tada_torch.io.models import describe
+from tada_torch.nn.ranks import ALONE, Ranks
+from tada_torch.nn.views.layout import Graph, Layout, Shared
+from tada_torch.topology import Diagrams
 from tada_torch.topology.windows import count_windows, default_stride
 from tada_torch.training._cache import DiagramCache
 from tada_torch.training._sources import cut, load_tables
-from tada_torch.training.dataset import WindowDataset, already_collated, anomalous_shares
+from tada_torch.training.dataset import Batch, WindowDataset, already_collated, anomalous_shares
 
 __all__ = ["TadaDataModule", "WheelsDataModule"]
 
@@ -35,8 +39,8 @@ class TadaDataModule(LightningDataModule):
         val: Data, or the share of each training series to hold out, just before any test share.
         test: Data, or the share to hold out at the end of each training series.
         predict: Data to score. By default the test split, or without one the training split.
-        window: Rows in a window.
-        stride: Rows from one window to the next; a tenth of the window by default.
+        window: Rows in a window, several such sizes, or "auto". Batches hold the longest.
+        stride: Rows from one window to the next; a tenth of the shortest window by default.
         max_dim: Highest homology dimension.
         graph: As for `TadaDetector`.
         cache_dir: Folder for diagrams, which later runs reuse. Without it they are kept in memory.
@@ -54,7 +58,7 @@ class TadaDataModule(LightningDataModule):
         test: Any = None,
         predict: Any = None,
         *,
-        window: int = 100,
+        window: int | str | Sequence[int] = 100,
         stride: int | None = None,
         max_dim: int = 1,
         graph: str | Callable[[Tensor], Tensor] = "correlation",
@@ -66,10 +70,15 @@ class TadaDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        self.window = whole_number("window", window, 2)
-        self.stride = default_stride(window) if stride is None else whole_number("stride", stride)
+        sizes = [100] if window == "auto" else window_sizes(window)
+        self.window = max(sizes)
+        self.stride = default_stride(min(sizes)) if stride is None else whole_number("stride", stride)
         self.max_dim = whole_number("max_dim", max_dim, 0)
         self.graph = resolve_graph(graph)
+        # What was asked for. A module may need other batches, and then `window` and `stride` change.
+        given = window if window == "auto" else sizes if len(sizes) > 1 else sizes[0]
+        self._settings: dict[str, Any] = {"window": given, "stride": stride, "graph": self.graph}
+        self._batch_graph: Graph | None = self.graph
         self.batch_size = whole_number("batch_size", batch_size)
         self.label_share = number_between("label_share", label_share, 0, 1)
         self.raw_windows, self.num_workers = raw_windows, num_workers
@@ -88,11 +97,16 @@ class TadaDataModule(LightningDataModule):
         self._tables: dict[str, list[Table]] = {}
         self._datasets: dict[str, WindowDataset] = {}
         self._channels: tuple[list[str], bool] | None = None
+        logged = self._settings | {"max_dim": max_dim, "batch_size": batch_size, "label_share": label_share}
+        # By hand, since `save_hyperparameters` would compare them with every argument, arrays too.
+        self.hparams.update({name: describe(value, name) for name, value in logged.items()})
+        self._hparams_initial, self._log_hyperparams = copy.deepcopy(self.hparams), True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        # Datasets from formats 1 and 2 lack parts of today's. They are built again when needed.
-        self._datasets = {name: own for name, own in self._datasets.items() if "shared" in vars(own.layout)}
+        if "_settings" not in state:  # A pickle of format 1 or 2, whose datasets are built again.
+            self._settings = {"window": self.window, "stride": self.stride, "graph": self.graph}
+            self._batch_graph, self._datasets = self.graph, {}
 
     @property
     def computed_windows(self) -> int:
@@ -119,7 +133,20 @@ class TadaDataModule(LightningDataModule):
         return self._evaluation_loader("test")
 
     def predict_dataloader(self) -> Any:
-        return self._evaluation_loader(next((s for s in ("predict", "test") if self.has(s)), "train"))
+        return self._evaluation_loader(self._predicted_split)
+
+    def on_before_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        """Undo a cast to half precision, in which neither diagrams nor readings keep their meaning."""
+        held = batch.windows if batch.diagrams is None else batch.diagrams.points
+        if self.trainer is None or held is None or held.dtype == torch.float64:
+            return batch
+        stages = {"train": "train", "sanity_check": "val", "validate": "val", "test": "test"}
+        split = stages.get(str(getattr(self.trainer.state.stage, "value", "")), self._predicted_split)
+        return self._dataset(split).__getitems__(batch.number.tolist())
+
+    @property
+    def _predicted_split(self) -> str:
+        return next((split for split in ("predict", "test") if self.has(split)), "train")
 
     def _evaluation_loader(self, split: str) -> DataLoader | list[DataLoader]:
         if not self.has(split):
@@ -147,6 +174,29 @@ class TadaDataModule(LightningDataModule):
         if self._channels != (channels, named):
             self._channels, self._datasets = (channels, named), {}
 
+    def _serve(self, window: int, stride: int, graph: Graph | None) -> None:
+        """Serve these windows, with the diagrams of `graph` if there is one."""
+        stride = self._settings["stride"] or stride
+        if (window, stride, describe(graph)) != (self.window, self.stride, describe(self._batch_graph)):
+            self.window, self.stride, self._batch_graph, self._datasets = window, stride, graph, {}
+
+    def _shared(self, ranks: Ranks = ALONE) -> Shared:
+        """Lets views take their diagrams from the datasets and the cache."""
+
+        def diagrams(layout: Layout, graph: Graph, max_dim: int) -> list[Diagrams]:
+            for dataset in self._datasets.values():
+                served = dataset.layout.identity, self.window, self.stride, describe(self._batch_graph)
+                if served == (layout.identity, layout.window, layout.stride, describe(graph)):
+                    return dataset.chunks
+            return self._diagrams(layout, graph, ranks)
+
+        return Shared(ranks=ranks, cached_diagrams=diagrams)
+
+    def _diagrams(self, layout: Layout, graph: Graph, ranks: Ranks) -> list[Diagrams]:
+        progress = self.trainer is not None and self.trainer.progress_bar_callback is not None
+        self._cache.graph = graph
+        return self._cache.chunks(layout, ranks, progress)
+
     def _known_channels(self, split: str) -> tuple[list[str], bool]:
         if self._channels is None:
             first = self._load("train" if self.has("train") else split)[0]
@@ -160,29 +210,36 @@ class TadaDataModule(LightningDataModule):
             self._tables[split] = list(load_tables(self._sources[split], self._reader))
         return self._tables[split]
 
+    def _split(self, split: str) -> tuple[Sequence[Table], Sequence[int]]:
+        """A split's tables, and the first row of each in the series as it was given."""
+        from_train = split == "train" or isinstance(self._sources[split], float)
+        span = self._spans[split] if from_train else (0, 1)
+        whole = self._load("train" if from_train else split)
+        whole[:] = (aligned(table, *self._known_channels(split)) for table in whole)
+        tables, first_rows = zip(*(cut(table, *span) for table in whole), strict=True)
+        return tables, first_rows
+
+    def _series(self, split: str) -> list[np.ndarray]:
+        return [table.values for table in self._split(split)[0]]
+
+    def _anomalous_shares(self, split: str, layout: Layout) -> np.ndarray | None:
+        tables, _ = self._split(split)
+        labels = [table.labels for table in tables if table.labels is not None]
+        if 0 < len(labels) < len(tables):
+            warnings.warn(f"Only some {split} series have labels, so none are used.", stacklevel=2)
+        return anomalous_shares(layout, labels) if len(labels) == len(tables) else None
+
     def _dataset(self, split: str) -> WindowDataset:
         """Built on first use by every rank together, so no rank waits on another's `prepare_data`."""
         if split not in self._datasets:
-            from_train = split == "train" or isinstance(self._sources[split], float)
-            span = self._spans[split] if from_train else (0, 1)
-            whole = self._load("train" if from_train else split)
-            tables, first_rows = zip(
-                *(cut(aligned(t, *self._known_channels(split)), *span) for t in whole), strict=True
-            )
-            for index, table in enumerate(tables):
-                count_windows(
-                    len(table.values), self.window, self.stride, f"Series {index} of the {split} split"
-                )
-            layout = Layout([table.values for table in tables], self.window, self.stride)
-            labels = [table.labels for table in tables if table.labels is not None]
-            if 0 < len(labels) < len(tables):
-                warnings.warn(f"Only some {split} series have labels, so none are used.", stacklevel=2)
-            shares = anomalous_shares(layout, labels) if len(labels) == len(tables) else None
-            progress = self.trainer is not None and self.trainer.progress_bar_callback is not None
-            chunks = self._cache.chunks(layout, self._ranks(), progress)
-            self._datasets[split] = WindowDataset(
-                layout, chunks, np.array(first_rows), shares, self.label_share
-            )
+            layout = Layout(self._series(split), self.window, self.stride)
+            for index, values in enumerate(layout.series):
+                count_windows(len(values), self.window, self.stride, f"Series {index} of the {split} split")
+            with torch.device("cpu"):
+                graph = self._batch_graph
+                chunks = [] if graph is None else self._diagrams(layout, graph, self._ranks())
+            first_rows, shares = np.array(self._split(split)[1]), self._anomalous_shares(split, layout)
+            self._datasets[split] = WindowDataset(layout, chunks, first_rows, shares, self.label_share)
         return self._datasets[split]
 
 

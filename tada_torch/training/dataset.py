@@ -1,7 +1,6 @@
 """The windows of one split, a batch at a time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tada_torch.nn.ranks import ALONE, Ranks
-from tada_torch.nn.views.layout import Layout, Shared
+from tada_torch.nn.views.layout import Layout
 from tada_torch.topology import Diagrams, collate_diagrams
 
 __all__ = ["Batch"]
@@ -19,7 +17,7 @@ __all__ = ["Batch"]
 class Batch(NamedTuple):
     """`B` windows. Diagrams and windows are float64."""
 
-    diagrams: Diagrams
+    diagrams: Diagrams  # None for a TadaModule whose views work on raw windows alone
     number: Tensor  # [B] of each window in its split
     series: Tensor  # [B] which series of the split it is from
     start: Tensor  # [B] its first row in that series, as it was given
@@ -46,10 +44,6 @@ class WindowDataset(Dataset[Batch]):
     def __len__(self) -> int:
         return self.layout.count
 
-    def with_diagrams(self, ranks: Ranks = ALONE) -> Layout:
-        """The layout, for a view that is to use this dataset's diagrams."""
-        return replace(self.layout, shared=Shared(ranks=ranks, cached_diagrams=lambda *_: self.chunks))
-
     def check_both_classes(self, learner: str) -> None:
         if self.labels is None:
             raise ValueError(
@@ -71,11 +65,11 @@ class WindowDataset(Dataset[Batch]):
         homes = np.searchsorted(self._chunk_bounds, numbers, side="right") - 1
         parts = [
             self.chunks[home].select(torch.from_numpy(numbers[homes == home] - self._chunk_bounds[home]))
-            for home in np.unique(homes)
+            for home in (np.unique(homes) if self.chunks else ())
         ]
         series, starts = self.layout.locate(numbers)
         return Batch(
-            collate_diagrams(parts),
+            collate_diagrams(parts) if parts else None,  # type: ignore[arg-type]
             torch.from_numpy(numbers),
             torch.from_numpy(series),
             torch.from_numpy(starts + self.first_rows[series]),

@@ -1,11 +1,11 @@
 """Fit TADA, or train a network on its features, under an ordinary Lightning `Trainer`."""
 
 import copy
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -13,15 +13,21 @@ from torch import Tensor, nn
 
 from tada_torch import __version__
 from tada_torch.detection import TadaDetector
-from tada_torch.fitting.calibration import training_anomalies
-from tada_torch.fitting.folds import fit_view, held_out_scores
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha
 from tada_torch.io.models import FORMAT, build, check_format, describe
-from tada_torch.nn import AtolLayer, MahalanobisHead, Scorer, TopologyView
+from tada_torch.nn import AtolLayer, MahalanobisHead, Scorer, TopologyView, View
 from tada_torch.nn.views.topology import DEFAULT_MIN_STD
 from tada_torch.topology import Diagrams
 from tada_torch.training._evaluation import Scored, measure, merge
+from tada_torch.training._snapshot import (
+    AbsentGraph,
+    absent_graph,
+    arrange,
+    calibrated,
+    fit_views,
+    restore_graphs,
+)
 from tada_torch.training.data import TadaDataModule
 from tada_torch.training.dataset import Batch
 
@@ -29,7 +35,7 @@ __all__ = ["TadaModule"]
 
 
 class TadaModule(LightningModule):
-    """An `AtolLayer`, an optional encoder of the raw window, and a head.
+    """An `AtolLayer`, an optional encoder of the raw window and a head, alone or beside other views.
 
     Centres and the head's `fit` come first, from every training window once. A head with parameters is
     then trained by gradient, on its own `loss(features, labels)` or else as a classifier of the labels;
@@ -39,6 +45,7 @@ class TadaModule(LightningModule):
         atol: By default five centres for each homology dimension. A fitted layer keeps its centres.
         head: Any module from features `[B, F]` to scores `[B]`; by default a `MahalanobisHead`.
         encoder: Any module from windows `[B, W, D]` to `[B, E]`, whose output joins the ATOL features.
+        views: As for `TadaDetector`. The three parts above make the topology view of the longest window.
         extremes: As for `TadaDetector`. It applies to a `MahalanobisHead` only.
         min_std: Likewise.
         learning_rate: Of AdamW.
@@ -47,14 +54,13 @@ class TadaModule(LightningModule):
         random_state: Seed of the default layer and head.
     """
 
-    min_std = DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
-
     def __init__(
         self,
         atol: AtolLayer | None = None,
         head: nn.Module | None = None,
         encoder: nn.Module | None = None,
         *,
+        views: str | Sequence[str | View] = ("topology",),
         extremes: bool = True,
         min_std: float = DEFAULT_MIN_STD,
         learning_rate: float = 3e-3,
@@ -66,7 +72,9 @@ class TadaModule(LightningModule):
         encoder_can_learn = isinstance(encoder, nn.Module) and any(
             p.requires_grad for p in encoder.parameters()
         )
+        self._has_own_parts = any(part is not None for part in (head, encoder))
         # A checkpoint gives these as blueprints.
+        self.views = build(list(views) if isinstance(views, tuple) else views, {})
         atol, head, encoder = (build(part, {}) for part in (atol, head, encoder))
         atol = AtolLayer(random_state=random_state) if atol is None else atol
         if head is None:
@@ -77,8 +85,8 @@ class TadaModule(LightningModule):
         self.alpha, self.random_state = alpha, random_state
         self.min_std = min_std
         extremes = extremes and isinstance(head, MahalanobisHead)
-        # Centres take their final dtype now, before DDP and the optimiser take hold of them. The window and
-        # graph of this view go unused: diagrams come from the data module.
+        # Centres take their final dtype now, before DDP and the optimiser take hold of them. The window
+        # and the graph come with the data.
         self.view = TopologyView(
             None, atol.double(), head, encoder=encoder, extremes=extremes, min_std=min_std
         )
@@ -93,19 +101,29 @@ class TadaModule(LightningModule):
             )
         # DDP refuses a module with nothing to train, and ModelCheckpoint one that takes no optimiser step.
         self.anchor = nn.Parameter(torch.zeros(()))
+        self.view.keeps_centers = bool(atol.fitted)
         self._model: FittedModel | None = None
-        self._keeps_centers = bool(atol.fitted)
+        self._place: int | None = 0  # of `view` among the model's views, if it is one of them
+        self._data_settings: dict[str, Any] = {}  # of the data module that the model was fitted on
         self._first_step = 0
         self._outputs: list[Scored] = []
         self._next_number = 0
+        self.save_hyperparameters(self._described())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle of format 1 lacks these.
-        super().__setstate__({"_keeps_centers": False, "_first_step": 0} | state)
+        # What pickles of formats 1 and 2 lack.
+        added = {"min_std": DEFAULT_MIN_STD, "views": ("topology",), "_place": 0, "_data_settings": {}}
+        super().__setstate__(added | {"_has_own_parts": True, "_first_step": 0} | state)
+        if "_place" not in state:
+            self.view.min_std, self.view.keeps_centers = self.min_std, state.get("_keeps_centers", False)
 
     def forward(self, diagrams: Diagrams, windows: Tensor | None = None) -> Tensor:
-        """Scores `[B]`. Only an encoder needs the raw windows."""
-        return self.view.score(self.view.embed(diagrams, windows))
+        """Scores `[B]`. An encoder needs the raw windows too, and several views need those alone."""
+        if self._model is None or self._is_alone:
+            return self.view.score(self.view.embed(diagrams, windows))
+        if windows is None:
+            raise ValueError("A module with several views scores raw windows. Give those too.")
+        return self._model.scorer(windows.cpu()).to(windows.device)
 
     def to_detector(self, graph: Callable[[Tensor], Tensor] | None = None) -> TadaDetector:
         """A copy as a fitted `TadaDetector`, for scoring rows, explaining, saving and export.
@@ -118,62 +136,50 @@ class TadaModule(LightningModule):
                 "This TadaModule is not fitted, or has no threshold for its present weights. Run Trainer.fit "
                 "or use load_from_checkpoint; a bare state_dict holds neither window nor threshold."
             )
-        view = model.scorer.each_view()[0]
-        assert isinstance(view, TopologyView)
-        if isinstance(view.graph, _AbsentGraph):
-            view.graph = build(view.graph.blueprint, {"graph": graph})
-        layer = {
-            name: getattr(view.atol, name)
-            for name in ("n_centers", "kernel", "weighting", "lloyd", "restarts")
-        }
-        detector = TadaDetector(
-            view.window,
-            model.scorer.stride,
-            graph=view.graph,
-            max_dim=view.max_dim,
-            contamination=self._contamination,
-            min_std=self.min_std,
-            extremes=view.extremes,
-            alpha=self.alpha,
-            random_state=self.random_state,
-            **layer,
-        )
-        detector._fitted = model
-        return detector
+        restore_graphs(model.scorer, graph)
+        settings = self._fitted_settings()
+        if self._place is not None:
+            graph = model.scorer.views[self._place].graph
+        settings = {name: build(value, {"graph": graph}) for name, value in settings.items()}
+        return TadaDetector.from_model(model, **self._detector_params(settings))
 
     def setup(self, stage: str) -> None:
         data = self._data
-        data.raw_windows |= self.view.encoder is not None
         if data.max_dim != self.view.max_dim:
             raise ValueError(
                 f"The data module has max_dim={data.max_dim}, so the module needs "
                 f"AtolLayer(n_dims={data.max_dim + 1})."
             )
+        data.raw_windows |= self.view.encoder is not None
         if stage != "fit" or self.by_gradient:
-            self._check_data_matches()
+            self._match_data()
 
     def configure_model(self) -> None:
         """Fit. This hook comes before tuners run and weights are averaged, and before a checkpoint loads."""
         if self._trainer is None or self.trainer.state.fn != "fit":
             return
-        data = self._data
         self.setup("fit")
-        train = data._dataset("train")
-        if data.has("val"):
-            data._dataset("val")  # Now, while all ranks are here to share the work.
-        if self.by_gradient and not hasattr(self.view.head, "loss"):
-            train.check_both_classes(type(self.view.head).__name__)
-        if self.by_gradient and self._model is not None:
+        if _is_resuming() or (self.by_gradient and self._model is not None):
             return
-        was_training = self.view.training
-        self.view.keeps_centers = self._keeps_centers
+        data, was_training = self._data, self.view.training
+        # Lightning makes its root device the default here. Fitting is done on the CPU.
         with torch.device("cpu"):
-            scores = fit_view(self.view.cpu().eval(), train.with_diagrams(data._ranks()))
-            self.view.train(was_training)
-            self._complete_model(scores)
+            params = TadaDetector(**self._detector_params(data._settings)).get_params(deep=False)
+            scorer, self._place = arrange(
+                self.view.cpu(), params, data, self._has_own_parts, self.by_gradient
+            )
+            self._serve(scorer)
+            held_out = fit_views(scorer.eval(), data)
+            self._data_settings = {name: describe(value, name) for name, value in data._settings.items()}
+            self._model = calibrated(
+                scorer, data, self.by_gradient, self._alpha, self._contamination, held_out
+            )
+        self.view.train(was_training)
+
+    def on_fit_start(self) -> None:
+        self._match_data()
 
     def on_train_start(self) -> None:
-        self._check_data_matches()
         self._first_step = self.trainer.global_step
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -189,20 +195,25 @@ class TadaModule(LightningModule):
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         if not self.by_gradient:
             return 0 * sum(p.sum() for p in self.parameters() if p.requires_grad) * self.anchor
-        loss = self._loss(self.view.embed(batch.diagrams, batch.windows), batch.labels)
-        self.log(
-            "train_loss",
-            loss,
-            prog_bar=True,
-            on_step=False,
-            on_epoch=True,
-            sync_dist=True,
-            batch_size=len(batch.number),
-        )
-        return loss + 0 * self.anchor
+        return self._loss(self.view.embed(batch.diagrams, batch.windows), batch.labels) + 0 * self.anchor
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        if not self.by_gradient and self.trainer.global_step > self._first_step:
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
+        # Not in the step: torch.compile would trace `log`, which looks at the signature of its caller.
+        if self.by_gradient:
+            loss = outputs["loss"].detach() * self.trainer.accumulate_grad_batches
+            if not loss.isfinite():
+                raise RuntimeError(
+                    f"Training diverged: the loss is {loss.item()}, and such a model could never alarm. "
+                    "Lower learning_rate, or train in bf16 or 32 bits instead of precision='16-true'."
+                )
+            options: dict[str, Any] = {
+                "on_step": False,
+                "on_epoch": True,
+                "sync_dist": True,
+                "prog_bar": True,
+            }
+            self.log("train_loss", loss, batch_size=len(batch.number), **options)
+        elif self.trainer.global_step > self._first_step:
             self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
@@ -212,6 +223,12 @@ class TadaModule(LightningModule):
                 progress = {"epoch": torch.tensor(0), "step": torch.tensor(self.trainer.global_step)}
                 saver.best_model_path = saver.format_checkpoint_name(self.trainer.callback_metrics | progress)
                 self.trainer.save_checkpoint(saver.best_model_path, weights_only=saver.save_weights_only)
+
+    def on_validation_epoch_start(self) -> None:
+        if not self._is_alone:
+            self._current_model()  # The views' scores are joined on a scale that moves with the weights.
+
+    on_test_epoch_start = on_predict_epoch_start = on_validation_epoch_start
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         self._outputs.append(self._scored(batch))
@@ -238,13 +255,13 @@ class TadaModule(LightningModule):
         self._current_model()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        parts = {n: describe(getattr(self.view, n), n) for n in ("atol", "head", "encoder", "extremes")}
-        numbers = ("min_std", "learning_rate", "weight_decay", "alpha", "random_state")
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = parts | {
-            n: describe(getattr(self, n)) for n in numbers
-        }
+        self._current_model()
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._described()
         checkpoint["tada_torch"] = {"format": FORMAT, "written_by": __version__}
-        if (model := self._current_model()) is not None:
+        # The checkpoint's weights, which a callback may have replaced by their average.
+        weights = {n.removeprefix("view."): t for n, t in checkpoint["state_dict"].items() if n != "anchor"}
+        if (model := self._model_of(weights)) is not None:
+            checkpoint["tada_torch"] |= {"place": self._place, "data": self._fitted_settings()}
             header, tensors = model.to_plain()
             checkpoint["tada_torch"] |= {"model": header, "tensors": tensors}
 
@@ -255,10 +272,22 @@ class TadaModule(LightningModule):
         check_format(stored, "This checkpoint")
         if "model" in stored:
             own = {name: copy.deepcopy(getattr(self.view, name)) for name in ("head", "encoder")}
-            blueprint = stored["model"]["scorer"]["args"]["views"][0]["args"]["graph"]
-            own["graph"] = _AbsentGraph(blueprint)
-            self._model = FittedModel.from_plain(stored["model"], stored["tensors"], own)
-            self._model.scorer.cpu()
+            own |= {
+                "graph": absent_graph(stored["model"]),
+                "views": () if isinstance(self.views, str) else self.views,
+            }
+            self._place, self._data_settings = stored.get("place", 0), stored.get("data", {})
+            self._has_own_parts = self._has_own_parts and self._place is not None
+            with torch.device("cpu"):
+                self._model = FittedModel.from_plain(stored["model"], stored["tensors"], own)
+                self._model.scorer.cpu()
+                self._model.set_alpha(self._alpha)
+            if self._place is not None:
+                self.view.window = self._model.scorer.views[self._place].window
+            if self._trainer is not None and isinstance(
+                getattr(self.trainer, "datamodule", 0), TadaDataModule
+            ):
+                self._match_data()
 
     @property
     def _data(self) -> TadaDataModule:
@@ -271,55 +300,94 @@ class TadaModule(LightningModule):
     def _contamination(self) -> float:
         return getattr(self.view.head, "contamination", 0.1)
 
-    def _check_data_matches(self) -> None:
+    @property
+    def _alpha(self) -> float:
+        return self.alpha or DEFAULT_ALPHA
+
+    @property
+    def _is_alone(self) -> bool:
+        """Whether `view` is the model's only one."""
+        return self._model is None or (self._place == 0 and self._model.scorer.n_views == 1)
+
+    def _described(self) -> dict[str, Any]:
+        """The arguments of this module as plain data."""
+        parts = {n: describe(getattr(self.view, n), n) for n in ("atol", "head", "encoder", "extremes")}
+        others = ("views", "min_std", "learning_rate", "weight_decay", "alpha", "random_state")
+        return parts | {name: describe(getattr(self, name)) for name in others}
+
+    def _detector_params(self, data_settings: dict[str, Any]) -> dict[str, Any]:
+        layer = ("n_centers", "kernel", "weighting", "lloyd", "restarts")
+        return {
+            **data_settings,
+            **{name: getattr(self.view.atol, name) for name in layer},
+            **{name: getattr(self, name) for name in ("views", "min_std", "alpha", "random_state")},
+            "max_dim": self.view.max_dim,
+            "contamination": self._contamination,
+            "extremes": self.view.extremes or not isinstance(self.view.head, MahalanobisHead),
+        }
+
+    def _fitted_settings(self) -> dict[str, Any]:
+        assert self._model is not None
+        scorer = self._model.scorer
+        # Formats 1 and 2 hold one topology view, and no settings.
+        older = {"window": scorer.window, "graph": describe(getattr(scorer.views[0], "graph", None), "graph")}
+        return (self._data_settings or older) | {"stride": scorer.stride}
+
+    def _match_data(self) -> None:
+        """Have the data module serve the fitted model's windows and channels."""
         if self._model is None:
             return
-        data, scorer = self._data, self._model.scorer
-        graph = scorer.views[0].graph
-        fitted = (
-            scorer.window,
-            graph.blueprint if isinstance(graph, _AbsentGraph) else describe(graph, "graph"),
-        )
-        if (data.window, describe(data.graph, "graph")) != fitted:
+        data, fitted, scorer = self._data, self._fitted_settings(), self._model.scorer
+        if any(describe(data._settings[name], name) != fitted[name] for name in ("window", "graph")):
             raise ValueError(
-                f"This module was fitted with window {fitted[0]} and graph {fitted[1]}. "
+                f"This module was fitted with window {fitted['window']} and graph {fitted['graph']}. "
                 "Give the data module the same, or fit a new module."
             )
+        restore_graphs(scorer, data.graph)
         data._use_channels(scorer.channels, self._model.named)
+        self._serve(scorer)
+
+    def _serve(self, scorer: Scorer) -> None:
+        data, alone = self._data, self._place == 0 and scorer.n_views == 1
+        data.raw_windows |= not alone
+        graph = scorer.views[self._place].graph if alone or self.by_gradient else None
+        data._serve(scorer.window, scorer.stride, graph)
+        if self.trainer.state.fn == "fit":
+            # Now, while all ranks are here to share the work.
+            train, *_ = (
+                data._dataset(split) for split in ("train", "val") if split == "train" or data.has(split)
+            )
+            if self.by_gradient and not hasattr(self.view.head, "loss"):
+                train.check_both_classes(type(self.view.head).__name__)
 
     def _current_model(self) -> FittedModel | None:
-        """The calibrated copy of the present weights, taken again if they have changed and there is data."""
-        live = self.view.state_dict()
+        model = self._model_of(self.view.state_dict())
+        self._model = model or self._model
+        return model
+
+    def _model_of(self, weights: dict[str, Tensor]) -> FittedModel | None:
+        """The calibrated copy with these weights in `view`, taken again if they are new and there is data."""
         if self._model is not None:
-            copied = self._model.scorer.views[0].state_dict()
-            if all(torch.equal(value.cpu(), copied[name]) for name, value in live.items()):
+            copied = {} if self._place is None else self._model.scorer.views[self._place].state_dict()
+            if all(torch.equal(weights[name].cpu(), value) for name, value in copied.items()):
                 return self._model
         data = getattr(self._trainer, "datamodule", None)
         if not (self.view.atol.fitted and isinstance(data, TadaDataModule) and data.has("train")):
             return None
-        self._complete_model()
-        return self._model
-
-    def _complete_model(self, train_scores: np.ndarray | None = None) -> None:
-        """Take a calibrated copy of the view. It needs no other rank, so a checkpoint may ask at any time."""
-        data = self._data
-        view = copy.deepcopy(self.view).cpu().eval()
-        del view.graph  # A function cannot take the place of a module.
-        view.window, view.graph = data.window, data.graph
-        # A trained head cannot be refitted block by block, so the validation split is its unseen data.
-        split = "val" if self.by_gradient and data.has("val") else "train"
-        dataset = data._dataset(split)
-        if train_scores is None or split == "val":
-            train_scores = held_out_scores(view, dataset.with_diagrams())
-        scores = [train_scores]
-        ignored = training_anomalies([dataset.layout], scores, self._contamination)
-        shares = dataset.anomalous_shares
-        if self.by_gradient and shares is not None and (shares == 0).any():
-            ignored = [shares > 0]
-        channels, named = data._known_channels(split)
-        scorer = Scorer([view], channels, data.stride).eval()
-        alpha = self.alpha or DEFAULT_ALPHA
-        self._model = FittedModel.complete(scorer, named, [dataset.layout], scores, ignored, alpha, "mean")
+        with torch.device("cpu"):
+            view = copy.deepcopy(self.view).cpu()
+            view.load_state_dict({name: weights[name] for name in view.state_dict()})
+            if self._model is None:  # The weights came as a bare state_dict.
+                params = TadaDetector(**self._detector_params(data._settings)).get_params(deep=False)
+                scorer, _ = arrange(
+                    view, params | {"views": "topology", "window": data.window}, data, True, False
+                )
+            else:
+                views, place = self._model.scorer.each_view(), self._place or 0
+                del view.graph
+                view.window, view.graph = views[place].window, views[place].graph
+                scorer = self._model.scorer.with_views([*views[:place], view, *views[place + 1 :]])
+            return calibrated(scorer, data, self.by_gradient, self._alpha, self._contamination)
 
     def _loss(self, features: Tensor, labels: Tensor | None) -> Tensor:
         own_loss = getattr(self.view.head, "loss", None)
@@ -341,11 +409,12 @@ class TadaModule(LightningModule):
         return Scored(batch.number.cpu(), self(batch.diagrams, batch.windows).cpu(), labels)
 
 
-class _AbsentGraph:
-    """Stands for a user's graph function after loading. Lightning needs none: diagrams come as data."""
+def _is_resuming() -> bool:
+    """Whether a checkpoint is about to replace the fit. Until then, only the Trainer's own call knows."""
+    frame = inspect.currentframe()
+    while frame is not None and not (frame.f_code.co_name == "_run" and "ckpt_path" in frame.f_locals):
+        frame = frame.f_back
+    return frame is not None and bool(frame.f_locals["ckpt_path"])
 
-    def __init__(self, blueprint: dict[str, Any]) -> None:
-        self.blueprint, self.__name__ = blueprint, blueprint.get("name")
 
-    def __call__(self, windows: Tensor) -> Tensor:
-        return build(self.blueprint, {})(windows)
+_AbsentGraph = AbsentGraph  # As pickles of formats 1 and 2 name it.

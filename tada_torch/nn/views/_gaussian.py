@@ -82,7 +82,7 @@ def _expected(known: Tensor, missing: Tensor, whitening: Tensor) -> Tensor:
     residual = -((known * scale) @ precision) * free
     direction, guess = residual, torch.zeros_like(known)
     size = (residual * residual).sum(-1, keepdim=True)
-    negligible = 1e-24 * size + 1e-37
+    negligible = (1e-24 * size).clamp(min=1e-37)  # Not a sum, which the ONNX optimiser would drop.
     for _ in range(8):
         pull = (direction @ precision) * free
         step = size / ((direction * pull).sum(-1, keepdim=True).abs() + negligible)

@@ -61,6 +61,8 @@ class View(FittedModule):
 
     # Whether `prepare` learns so much that, on short data, each fold needs its own.
     cross_fitted = False
+    # Whether the score is to be joined with others by its logarithm. If one view's is, all are.
+    logarithmic = False
     # A channel with fewer readings in a window than this escapes the view.
     least_readings = 0
     # The fewest summaries that `estimate` can do with, and the most that a fold gains from.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,16 +101,19 @@ class Layout:
             slot[:] = self.series[series][start : start + self.window]
         return torch.from_numpy(windows)
 
-    def sample(self, length: int, overlap: int = 0) -> Tensor:
-        """Runs of rows `[n, length, D]` that cover the series, or are spread over them if memory is short.
-
-        Runs are shorter if every series is. Neighbours share about `overlap` rows.
-        """
-        length = min(length, max(map(len, self.series)))
-        every = Layout([values for values in self.series if len(values) >= length], length, 1)
-        affordable = max(CHUNK_VALUES // 2 // self.n_channels, 16 * min(self.n_channels, 256), 32 * length)
-        wanted = -(-min(every.n_rows, affordable) // max(1, length - overlap))
-        return every.take(spread_evenly(np.arange(every.count), wanted))
+    def sample(self, gap: int = 1) -> Tensor:
+        """All the rows `[L, D]`, or runs spread over them if memory is short. `gap` NaN rows part them."""
+        affordable = max(CHUNK_VALUES // self.n_channels, 16 * min(self.n_channels, 256))
+        runs = list(self.series)
+        if self.n_rows > affordable:
+            length = max(256, min(self.window, affordable // 4))
+            runs = [values[at : at + length] for values in runs for at in range(0, len(values), length)]
+            wanted = -(-len(runs) * affordable // self.n_rows)
+            runs = [runs[index] for index in spread_evenly(np.arange(len(runs)), wanted)]
+        parting = np.full((gap, self.n_channels), np.nan)
+        return torch.from_numpy(
+            np.concatenate([part for run in runs for part in (parting, run)][1:], dtype=float)
+        )
 
     def stretches(self) -> Iterator[Stretch]:
         """All the windows in order, in runs that are long enough to share work and short enough to hold."""
@@ -129,12 +133,12 @@ class Layout:
             return self.shared.results[key]
         if key in self.shared.results:
             return self.shared.results.pop(key)
+        chunks: Iterable[Diagrams]
         if self.shared.cached_diagrams is not None:
-            return self.shared.cached_diagrams(self, graph, max_dim)
-        parts = (series_diagrams(values, self.window, self.stride, max_dim, graph) for values in self.series)
-        chunks = self.counted(
-            (chunk for part in parts for chunk in part), "Diagrams", lambda c: len(c.points)
-        )
+            chunks = self.shared.cached_diagrams(self, graph, max_dim)
+        else:
+            parts = (series_diagrams(rows, self.window, self.stride, max_dim, graph) for rows in self.series)
+            chunks = self.counted(chain.from_iterable(parts), "Diagrams", lambda chunk: len(chunk.points))
         return self.shared.results.setdefault(key, list(chunks)) if keep else chunks
 
     def counted(self, chunks: Iterable[Any], title: str, size: Callable[[Any], int] = len) -> Iterator[Any]:

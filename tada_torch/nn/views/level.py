@@ -61,8 +61,8 @@ class LevelView(View):
     def prepare(self, layout: Layout) -> None:
         key = ("level", layout.identity, self.window, self.contamination)
         if key not in layout.shared.results:
-            runs = screened(layout.sample(self.window, overlap=1), self.contamination)
-            layout.shared.results[key] = _learn_rows(runs)
+            rows = screened(layout.sample(), self.contamination)
+            layout.shared.results[key] = _learn_rows(rows[None], self.window)
         self.store(**layout.shared.results[key])
         self._independent = layout.n_rows / self.window
 
@@ -131,12 +131,12 @@ def _older_row_state(whitening: Tensor, window: int) -> dict[str, Tensor]:
     return {"reach": zeros + window, "row_bias": zeros, "row_whitening": (zeros + 1).diag()}
 
 
-def _learn_rows(runs: Tensor) -> dict[str, Tensor]:
-    """What single rows are like, from runs of them `[n, W, D]`."""
+def _learn_rows(runs: Tensor, window: int) -> dict[str, Tensor]:
+    """What single rows are like, from `[1, L, D]`."""
     present = runs.isfinite()
     counts = present.sum((0, 1)).clamp(min=1)
     mean = runs.nansum((0, 1)) / counts
-    centred, length = runs - mean, runs.shape[1]
+    centred = runs - mean
     gaps = present.any(2).sum() / counts
     reach = torch.where(gaps < 1.5, 1, 2 * gaps).double()
     previous = _previous(centred, reach)
@@ -145,8 +145,8 @@ def _learn_rows(runs: Tensor) -> dict[str, Tensor]:
     memory = (lagged / (centred.square().nansum((0, 1)) / counts).clamp(min=1e-300)).clamp(-1, 1)
     # A counter leaves its training range by design, so only its steps count.
     rises, falls = ((flags.sum((0, 1))) for flags in (steps > 0, steps < 0))
-    counts_up = (falls == 0) & (rises > len(runs) / 4) & (rises > 2)
-    memory[reach > length] = 0
+    counts_up = (falls == 0) & (rises > runs.shape[1] / window / 4) & (rises > 2)
+    memory[reach > window] = 0
     memory[counts_up] = 1
     reach[memory == 0] = 1
     bias, deviation, whitening = moments(

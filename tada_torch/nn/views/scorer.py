@@ -1,13 +1,14 @@
 """The whole fitted pipeline as one module: raw windows to scores and alarms."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
+from tada_torch.nn._fitted import sparing_buffers
 from tada_torch.nn.views.base import View
 from tada_torch.topology.windows import default_stride
 
@@ -17,10 +18,11 @@ __all__ = ["Scorer"]
 class Scorer(nn.Module):
     """Raw windows `[B, window, D]` to scores `[B]`, higher meaning more anomalous.
 
-    With one view the score is that view's. With several it is the sum of `softplus(z - 2)`, where `z` is a
-    view's score in standard deviations of its normal scores: a quiet view adds next to nothing, and a loud
-    one is not compressed. A view with a shorter window sees the last rows. Work is done in the precision of
-    the fitted state, and scores are float32 only for float32 windows.
+    With one view the score is that view's. With several it is the sum of `weight * softplus(z - 2)`, where
+    `z` is a view's score in standard deviations of its normal scores: a quiet view adds next to nothing, and
+    a loud one is not compressed. If a view asks for it, every `z` is that of the score's logarithm, and the
+    2 is left out. A view with a shorter window sees the last rows. Work is done in the precision of the
+    fitted state, and scores are float32 only for float32 windows.
 
     >>> from tada_torch import TadaDetector
     >>> scorer = TadaDetector(window=20).fit(torch.randn(500, 4)).scorer_
@@ -32,13 +34,24 @@ class Scorer(nn.Module):
     scales: Tensor
     threshold: Tensor
     channels: list[str]
+    weights: list[float]
 
-    def __init__(self, views: Sequence[View], channels: Sequence[str], stride: int | None = None) -> None:
+    def __init__(
+        self,
+        views: Sequence[View],
+        channels: Sequence[str],
+        stride: int | None = None,
+        weights: Sequence[float] | None = None,
+    ) -> None:
         super().__init__()
         if not views:
             raise ValueError("A Scorer needs at least one view.")
         self.views: Any = nn.ModuleList(views)
         self.n_views = len(views)
+        self.weights = [1.0] * len(views) if weights is None else [float(weight) for weight in weights]
+        if len(self.weights) != len(views):
+            raise ValueError(f"Give one weight for each of the {len(views)} views, got {len(self.weights)}.")
+        self.logarithmic = any(getattr(view, "logarithmic", False) for view in views)
         self.channels = [str(name) for name in channels]
         self.n_channels = len(self.channels)
         self.window = max(view.window for view in views)
@@ -70,13 +83,34 @@ class Scorer(nn.Module):
     def each_view(self) -> list[View]:
         return list(self.views)
 
+    def with_views(self, views: Sequence[View]) -> "Scorer":
+        """A scorer like this one for other views, not yet calibrated."""
+        return Scorer(views, self.channels, self.stride, (self.weights + [1.0] * len(views))[: len(views)])
+
     def contribution(self, index: int, scores: Tensor) -> Tensor:
         """What the scores of view `index` add to the total."""
         if self.n_views == 1:
             return scores
-        standard = (scores - self.offsets[index]) / self.scales[index] - 2
+        return self.lifted(index, self.standard(index, scores))
+
+    def rescaled(self, scores: Tensor) -> Tensor:
+        """A view's scores on the scale on which they are standardised."""
+        return scores.sign() * (1 + 100 * scores.abs()).log() if self.logarithmic else scores
+
+    def standard(self, index: int, scores: Tensor) -> Tensor:
+        return (self.rescaled(scores) - self.offsets[index]) / self.scales[index]
+
+    def lifted(self, index: int, standard: Tensor) -> Tensor:
+        standard = standard if self.logarithmic else standard - 2
         # Softplus, spelled out because ONNX Runtime has none in float64.
-        return standard.clamp(min=0.0) + (1 + (-standard.abs()).exp()).log()
+        return self.weights[index] * (standard.clamp(min=0.0) + (1 + (-standard.abs()).exp()).log())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What pickles of formats 1 and 2 lack.
+        super().__setstate__({"weights": [1.0] * state["n_views"], "logarithmic": False} | state)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(sparing_buffers(self, fn), recurse)
 
     def _scores(self, windows: Tensor) -> Tensor:
         values = self._checked(windows)

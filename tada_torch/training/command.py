@@ -1,6 +1,10 @@
 """`tada train`: LightningCLI, then a test run and a saved detector."""
 
+import re
 import sys
+from argparse import ArgumentError
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,9 +20,28 @@ class _Command(LightningCLI):
         parser.add_argument("--resume", type=str | None, help="a checkpoint to go on from")
 
 
+@contextmanager
+def _one_clear_line() -> Iterator[None]:
+    """The parser lists why a value fits none of a union's types. Keep the one reason that says something."""
+    try:
+        yield
+    except (ArgumentError, TypeError, ValueError) as error:
+        text = " ".join(str(error).split())
+        if "Union subtypes" not in text:
+            raise
+        reasons = [part.strip() for part in re.split(r"Errors:|\s- |Given value", text)[1:]]
+        telling = (r for r in reasons if r and not re.match(r"Expected a <|Does not validate|(type)?:", r))
+        given = re.findall(r"Given value: (.*?)(?: - |$)", text)
+        reason = next(telling, f"A value has the wrong type: {given[0] if given else text}")
+        reason = "".join(re.findall(r'Parser key "[^"]*": ', text)[:1]).replace("Parser key", "For") + reason
+        if "WheelsDataModule" in reason and "not accepted" in reason:
+            reason += ". That config generates its data; for your own, add --data TadaDataModule first"
+        raise ValueError(f"{reason.rstrip('.')}.") from error
+
+
 def train(arguments: list[str]) -> None:
     # LightningCLI reads sys.argv, and DDP later needs the real one to start the other processes.
-    with patch.object(sys, "argv", ["tada train", *arguments]):
+    with patch.object(sys, "argv", ["tada train", *arguments]), _one_clear_line():
         command = _Command(
             TadaModule,
             TadaDataModule,

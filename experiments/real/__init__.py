@@ -1,0 +1,1 @@
+"""Faults in real recordings: the eleven-source benchmark, or any folder of such runs."""

@@ -1,0 +1,147 @@
+"""A linear forecast of each row from the rows before it, which the forecast and pairs views share."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tada_torch.nn._fitted import FittedModule
+from tada_torch.nn.views._gaussian import filled
+from tada_torch.nn.views.layout import Layout, Stretch
+from tada_torch.topology.graphs import is_complete
+
+LAGS = 4
+
+_RIDGE = 0.01
+_SHRINKAGE = 0.05
+# In standard deviations. A channel that never moved must alarm when it does, but not drown all others.
+_CAP, _CONSTANT_CAP = 1e4, 10.0
+
+
+class Signals(NamedTuple):
+    """For each row but the first `LAGS`, `[B, W - LAGS, D]`. Missing cells are filled from their row."""
+
+    values: Tensor  # in standard deviations
+    residuals: Tensor  # what the forecast missed, in its own standard deviations
+    present: Tensor  # whether a residual was measured, and not filled
+
+
+class Forecaster(FittedModule):
+    """Each channel from its own last four values, then what is left from all channels' previous row."""
+
+    mean: Tensor
+    deviation: Tensor  # infinite for a channel that was never seen
+    cap: Tensor
+    own_weights: Tensor  # [LAGS, D], all zero for a sensor that is too slow to have a recent past
+    cross_weights: Tensor
+    scale: Tensor
+    rate: Tensor  # the share of rows in which a channel has a residual
+    value_whitening: Tensor
+    whitening: Tensor  # of the residuals; symmetric, so that each column still stands for its channel
+
+    def __init__(self, n_channels: int) -> None:
+        super().__init__()
+        self.lags = LAGS
+        for name in ("mean", "deviation", "cap", "scale", "rate"):
+            self.register_buffer(name, torch.ones(n_channels))
+        self.register_buffer("own_weights", torch.zeros(LAGS, n_channels))
+        for name in ("cross_weights", "value_whitening", "whitening"):
+            self.register_buffer(name, torch.zeros(n_channels, n_channels))
+
+    def forward(self, windows: Tensor) -> Signals:
+        standard = self._standardise(windows)
+        values = filled(standard, self.value_whitening)
+        residuals = (self._own_residuals(standard) - self._cross_forecast(values)) / self.scale
+        present = torch.isfinite(residuals)
+        return Signals(values[:, self.lags :], filled(residuals, self.whitening), present)
+
+    def of_stretch(self, stretch: Stretch) -> Signals:
+        """The signals `[L - LAGS, D]` of a stretch, computed once for all views with this very forecast."""
+        return stretch.once(
+            ("signals", self.key()), lambda: Signals(*(t[0] for t in self(stretch.rows[None])))
+        )
+
+    def key(self) -> bytes:
+        return torch.cat([self.mean, self.deviation, self.scale]).double().numpy().tobytes()
+
+    def prepare(self, layout: Layout) -> None:
+        key = ("forecaster", layout.identity)
+        if key not in layout.shared.results:
+            self._learn(layout.sample(gap=LAGS))
+            layout.shared.results[key] = {name: value.clone() for name, value in self.named_buffers()}
+        self._store(torch.float64, **layout.shared.results[key])
+
+    def _learn(self, rows: Tensor) -> None:
+        present = rows.isfinite()
+        counts, n_rows = present.sum(0), max(1, int(present.any(1).sum()))
+        mean = rows.nansum(0) / counts.clamp(min=1)
+        deviation, least = _root_mean_square(rows - mean), 1e-13 * mean.abs() + 1e-150
+        constant = deviation <= least
+        # Rounding to float32 is no move, but a change in the sixth digit is.
+        deviation = torch.where(constant, 1e-6 * mean.abs() + 1e-30, deviation).masked_fill(
+            counts == 0, torch.inf
+        )
+        cap = torch.where(constant, _CONSTANT_CAP, _CAP)
+        self._store(torch.float64, mean=mean, deviation=deviation, cap=cap, fitted=torch.tensor(1.0))
+
+        standard = self._standardise(rows[None])
+        own_weights = _autoregression(standard[0], counts, n_rows)
+        self._store(torch.float64, own_weights=own_weights, value_whitening=_whitening(standard[0]))
+
+        own = self._own_residuals(standard)[0]
+        measured = own.isfinite().any(1, keepdim=True)
+        previous = filled(standard, self.value_whitening)[0, LAGS - 1 : -1] * measured
+        gram = previous.T @ previous + _RIDGE * n_rows * torch.eye(len(mean), dtype=rows.dtype)
+        cross_weights = torch.linalg.solve(gram, previous.T @ own.nan_to_num())
+        residuals = own - previous @ cross_weights
+        scale = _root_mean_square(residuals).clamp(min=1e-3).masked_fill(constant, 1.0)
+        rate = residuals.isfinite().sum(0) / n_rows
+        whitening = _whitening(residuals / scale)
+        self._store(torch.float64, cross_weights=cross_weights, scale=scale, rate=rate, whitening=whitening)
+
+    def _standardise(self, windows: Tensor) -> Tensor:
+        cap = self.cap.to(windows.dtype)
+        standard = torch.maximum(torch.minimum((windows - self.mean) / self.deviation, cap), -cap)
+        if is_complete(windows) and is_complete(self.deviation):
+            return standard
+        return standard.masked_fill(~(torch.isfinite(windows) & torch.isfinite(self.deviation)), torch.nan)
+
+    def _own_residuals(self, standard: Tensor) -> Tensor:
+        weights, length = self.own_weights.to(standard.dtype), standard.shape[1]
+        residuals = standard[:, self.lags :]
+        if not is_complete(standard):
+            standard = standard.masked_fill(weights.abs().sum(0) == 0, 0.0)
+        for lag in range(1, self.lags + 1):
+            residuals = torch.addcmul(
+                residuals, standard[:, self.lags - lag : length - lag], -weights[lag - 1]
+            )
+        return residuals
+
+    def _cross_forecast(self, values: Tensor) -> Tensor:
+        return values[:, self.lags - 1 : -1] @ self.cross_weights.to(values.dtype)
+
+
+def _root_mean_square(rows: Tensor) -> Tensor:
+    return (rows.square().nansum(0) / rows.isfinite().sum(0).clamp(min=1)).sqrt()
+
+
+def _autoregression(standard: Tensor, counts: Tensor, n_rows: int) -> Tensor:
+    """Least-squares weights `[LAGS, D]`, from the rows at which a channel has all its lags."""
+    columns = standard.T.contiguous()
+    known, length = columns.isfinite(), columns.shape[1]
+    spans = [slice(LAGS - lag, length - lag) for lag in range(LAGS + 1)]
+    usable = torch.stack([known[:, span] for span in spans]).all(0)
+    usable &= (usable.sum(1) >= (0.1 * counts).clamp(min=20))[:, None]
+    lagged = torch.stack([columns.nan_to_num_()[:, span] for span in spans], dim=1).mul_(usable[:, None])
+    products = lagged @ lagged.mT
+    gram = products[:, 1:, 1:] + 1e-4 * n_rows * torch.eye(LAGS, dtype=standard.dtype)
+    return torch.linalg.solve(gram, products[:, 1:, 0]).T
+
+
+def _whitening(rows: Tensor) -> Tensor:
+    """The symmetric inverse root of the correlation, shrunk so that duplicated channels do no harm."""
+    rows = rows.nan_to_num()
+    gram = rows.T @ rows
+    norms = gram.diagonal().sqrt() + 1e-6
+    spreads, axes = torch.linalg.eigh(((1 - _SHRINKAGE) * gram / norms.outer(norms)).fill_diagonal_(1))
+    return (axes * spreads.rsqrt()) @ axes.T
