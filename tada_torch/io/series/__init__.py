@@ -1,6 +1,62 @@
-"""Read multivariate time series from files as people save them."""
+"""Read multivariate time series from files and data frames, as people and plants give them.
 
-from tada_torch.io.series._read import SERIES_SUFFIXES, read_series
-from tada_torch.io.series._series import Series
+The modules `cells` and `names` hold the rules for one cell and one column name.
+"""
 
-__all__ = ["SERIES_SUFFIXES", "Series", "read_series"]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tada_torch.io.series._durations import format_duration, parse_duration
+    from tada_torch.io.series._frames import as_series, is_frame
+    from tada_torch.io.series._lines import LineParser, MalformedLineError
+    from tada_torch.io.series._many import SeriesSet, find_files, read_many
+    from tada_torch.io.series._read import SERIES_SUFFIXES, read_series
+    from tada_torch.io.series._recording import to_period
+    from tada_torch.io.series._series import Series
+    from tada_torch.io.series._timestamps import parse_times
+
+__all__ = [
+    "SERIES_SUFFIXES",
+    "LineParser",
+    "MalformedLineError",
+    "Series",
+    "SeriesSet",
+    "as_series",
+    "find_files",
+    "format_duration",
+    "is_frame",
+    "parse_duration",
+    "parse_times",
+    "read_many",
+    "read_series",
+    "to_period",
+]
+
+# Loaded on first use, so that a duration or one line of text costs no pandas import.
+_HOMES = {
+    "SERIES_SUFFIXES": "_read",
+    "LineParser": "_lines",
+    "MalformedLineError": "_lines",
+    "Series": "_series",
+    "SeriesSet": "_many",
+    "as_series": "_frames",
+    "find_files": "_many",
+    "format_duration": "_durations",
+    "is_frame": "_frames",
+    "parse_duration": "_durations",
+    "parse_times": "_timestamps",
+    "read_many": "_many",
+    "read_series": "_read",
+    "to_period": "_recording",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,91 +1,222 @@
-"""From a table to a Series: every column gets a role, and the summary says which."""
+"""From a table to recordings: every column gets a role."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tada_torch.io.series._cells import is_timestamp
 from tada_torch.io.series._columns import Columns
+from tada_torch.io.series._grid import Track
+from tada_torch.io.series._keys import Groups, holds_names
 from tada_torch.io.series._labels import take_labels
-from tada_torch.io.series._matrix import check_orientation, clean_values
-from tada_torch.io.series._names import unique_names
+from tada_torch.io.series._long import Pivot, pivot
+from tada_torch.io.series._matrix import check_orientation, clean_tracks, clean_values, find_clocks
 from tada_torch.io.series._options import Options, hint
-from tada_torch.io.series._order import order_rows
-from tada_torch.io.series._series import Series
-from tada_torch.io.series._table import (
-    Notes,
-    Table,
-    check_channel_count,
-    counted,
-    is_text,
-    listed,
-    shown,
-)
-from tada_torch.io.series._time_column import take_time
+from tada_torch.io.series._quality import take_wide_quality
+from tada_torch.io.series._recording import Recording
+from tada_torch.io.series._table import Notes, Table, check_channel_count, counted, listed, shown
+from tada_torch.io.series._time_column import Time, own_clocks, take_time
+from tada_torch.io.series.cells import is_timestamp
+from tada_torch.io.series.names import clean_name, is_id_name, is_machine_name, unique_names, unit_in_name
 
 
-def series_from_table(table: Table, file_name: str, options: Options, notes: Notes) -> Series:
+def split_machines(table: Table, options: Options) -> Iterator[tuple[str, Table, np.ndarray]]:
+    """The name, table and rows of each machine in the columns that `by` names. Nothing if there are none."""
+    keys = Columns(table, options, Notes()).find(options.by, "by", options.absent_ok) if options.by else []
+    if not keys or not table.n_rows:
+        return
+    groups = Groups.of(table.columns[keys[0]])
+    for key in keys[1:]:
+        groups = groups.split_by(Groups.of(table.columns[key]))
+    if 2 * len(groups.names) > table.n_rows > 2:
+        raise ValueError(f"{hint('by')} must name machines, but nearly every row has another value there")
+    whole = replace(table, columns=[pa.chunked_array([column.combine_chunks()]) for column in table.columns])
+    for name, rows in zip(
+        unique_names([name or "unnamed" for name in groups.names]), groups.rows(), strict=True
+    ):
+        yield name, whole.take(rows), rows
+
+
+def record_one(table: Table, name: str, options: Options, notes: Notes) -> Recording:
+    """The recording of a table that must hold a single machine."""
+    machines = [machine for machine, _, _ in split_machines(table, options)]
+    if len(machines) > 1:
+        raise ValueError(f"it holds the machines {listed(machines)}; read_many gives a series for each")
+    return record(table, name, options, notes)
+
+
+def record(table: Table, name: str, options: Options, notes: Notes) -> Recording:
     if not table.n_rows:
         raise ValueError("it has no rows of data")
     columns = Columns(table, options, notes)
-    time = take_time(columns)
-    labels = take_labels(columns)
+    recording = Recording(
+        name, [], table.header is not None and not table.is_matrix, notes, left_out=columns.left_out
+    )
+    clocks = own_clocks(columns)
+    time = next(iter(clocks.values())) if clocks else take_time(columns)
+    if time is None:
+        recording.row_labels = table.row_labels
+    else:
+        recording.times, recording.time_role = time.times, f"time {time.description}"
+    if not clocks and not table.is_matrix and (by_tag := pivot(columns, recording.times)):
+        _record_long(recording, columns, by_tag)
+        return recording
+
+    columns.refuse_unmatched()
+    _take_labels(recording, columns)
+    bad = take_wide_quality(columns)
+    _leave_out_ids(columns)
     positions, texts = _take_channels(columns)
-    named = table.header is not None
-    channels = [columns.names[position] for position in positions]
-    if named and len(set(given := [columns.header[p] or columns.names[p] for p in positions])) < len(given):
-        renamed = [name for name, original in zip(channels, given, strict=True) if name != original]
-        notes.warnings.append(f"repeated column names are told apart by their order: {listed(renamed)}")
-
-    values = _stack(columns, positions)
-    has_time_across = named and 2 * sum(is_timestamp(name) or name.isdecimal() for name in channels) > len(
-        channels
-    )
-    if options.transpose is None and time is None and (not named or has_time_across):
+    _describe_channels(recording, columns, positions)
+    values = recording.values = _stack(columns, positions)
+    channels = recording.channels
+    has_time_across = 2 * sum(is_timestamp(name) or name.isdecimal() for name in channels) > len(channels)
+    if options.transpose is None and time is None and (table.header is None or has_time_across):
         check_orientation(values, has_row_names=bool(texts))
+    if bad:
+        recording.is_bad = np.stack(
+            [bad.get(position, np.zeros(len(values), bool)) for position in positions], 1
+        )
+        values[recording.is_bad] = np.nan
     clean_values(values, channels, notes)
-    times = order = None
-    if time is not None:
-        _check_one_series(columns, time.times, texts)
-        times, order = order_rows(time.times, options.sort, notes)
-    rows = slice(None) if order is None else order
-    roles = [
-        "no time column" if time is None else f"time {time.description}",
-        "no labels" if labels is None else f"labels {labels.description}",
-    ]
-    if columns.left_out:
-        reasons = (f"{listed(names, 3)} ({reason})" for reason, names in columns.left_out.items())
-        roles.append(f"left out {', '.join(reasons)}")
-    return Series(
-        values=values[rows],
-        channels=channels,
-        named=named,
-        times=times,
-        labels=None if labels is None else labels.labels[rows],
-        file_rows=order,
-        summary=_summary(file_name, len(values), channels, named, roles + notes.remarks),
-    )
+    if time is not None and not all(other.times.equals(time.times) for other in clocks.values()):
+        _spread_over_clocks(
+            recording, [clocks[position] for position in positions], clocks[next(iter(clocks))]
+        )
+    else:
+        leave_out_clocks(recording, [position not in columns.reserved for position in positions])
+    return recording
 
 
-def series_from_mapped_array(values: np.ndarray, file_name: str, options: Options, notes: Notes) -> Series:
-    """A series whose values stay on disk. Only pages that hold an infinity are copied."""
+def record_matrix(values: np.ndarray, name: str, options: Options, notes: Notes) -> Recording:
+    """A recording whose values may stay on disk. Only pages that hold an infinity are copied."""
     check_channel_count(values.shape[1], options)
     if options.transpose is None:
         check_orientation(values)
     channels = unique_names([""] * values.shape[1])
     clean_values(values, channels, notes)
-    summary = _summary(
-        file_name, len(values), channels, False, ["no time column", "no labels", "memory-mapped"]
+    notes.remarks.append("memory-mapped")
+    return Recording(name, channels, False, notes, values)
+
+
+def leave_out_clocks(recording: Recording, is_open: list[bool]) -> None:
+    """Leave out channels that only tell the time again, among those whose role is open."""
+    if recording.times is None or recording.values is None or not recording.named:
+        return
+    is_clock = find_clocks(recording.values, recording.times, recording.channels) & is_open
+    if is_clock.any() and not is_clock.all():
+        clocks = [name for name, found in zip(recording.channels, is_clock, strict=True) if found]
+        recording.left_out.setdefault("also time", []).extend(clocks)
+        recording.channels = [name for name in recording.channels if name not in clocks]
+        recording.units = {name: unit for name, unit in recording.units.items() if name not in clocks}
+        recording.values = np.ascontiguousarray(recording.values[:, ~is_clock])
+        recording.is_bad = None if recording.is_bad is None else recording.is_bad[:, ~is_clock]
+
+
+def _take_labels(recording: Recording, columns: Columns) -> int | None:
+    """Give the recording the labels among these columns, and return their position."""
+    labels = take_labels(columns)
+    if labels is not None:
+        recording.labels, recording.label_role = labels.labels, f"labels {labels.description}"
+    return labels.position if labels else None
+
+
+def _record_long(recording: Recording, columns: Columns, by_tag: Pivot) -> None:
+    """The tags take their roles as the columns of a wide table do."""
+    options, unmatched = columns.options, columns.unmatched
+    _take_labels(recording, columns)
+    for position in [*columns.free]:
+        columns.leave_out(position, "not readings")
+    label_column = (
+        () if recording.labels is not None else tuple(unmatched["label_column"]) or options.label_column
     )
-    return Series(values, channels, False, None, None, None, summary)
+    tag_options = replace(
+        options,
+        time_column=(),
+        tag_column=(),
+        by=(),
+        ignore=tuple(unmatched["ignore"]),
+        label_column=label_column,
+    )
+    tags = Columns(by_tag.table, tag_options, columns.notes)
+    tags.left_out |= {
+        reason: found + tags.left_out.get(reason, []) for reason, found in columns.left_out.items()
+    }
+    recording.left_out, recording.named = tags.left_out, True
+    tags.refuse_unmatched()
+    if (position := _take_labels(recording, tags)) is not None:
+        labels = np.full(columns.table.n_rows, -1)
+        labels[by_tag.rows[position]] = recording.labels
+        recording.labels = labels
+    positions, _ = _take_channels(tags)
+    _describe_channels(recording, tags, positions)
+    for position in positions:
+        rows, values = by_tag.rows[position], tags.numbers.as_array(position)
+        assert values is not None
+        recording.tracks.append(Track(rows, np.where(by_tag.is_bad[rows], np.nan, values)))
+    clean_tracks([track.values for track in recording.tracks], recording.channels, columns.notes)
+    columns.notes.units |= recording.units
 
 
-def _summary(file_name: str, n_rows: int, channels: list[str], named: bool, rest: list[str]) -> str:
-    names = listed(channels, 8 if len(channels) <= 8 else 2) if named else "no header"
-    size = f"{counted(n_rows, 'row')}, {counted(len(channels), 'channel')} ({names})"
-    return f"{file_name}: {'; '.join([size, *rest])}"
+def _spread_over_clocks(recording: Recording, clocks: list[Time], first: Time) -> None:
+    """Give each channel the times of its own time column, so that rows are never paired by position."""
+    distinct = {time.positions: time.times for time in [first, *clocks]}
+    n_rows = len(first.times)
+    starts = {positions: number * n_rows for number, positions in enumerate(distinct)}
+    tracks = zip(recording.as_tracks(), clocks, strict=True)
+    recording.tracks = [Track(rows + starts[time.positions], values) for (rows, values), time in tracks]
+    zone = getattr(first.times, "tz", None)
+    parts = [
+        times.tz_convert(zone) if zone and isinstance(times, pd.DatetimeIndex) else times
+        for times in distinct.values()
+    ]
+    recording.times = parts[0].append(parts[1:]).rename(first.times.name)
+    recording.values, recording.is_bad, recording.n_clocks = None, None, len(distinct)
+    recording.time_role = f"{len(distinct)} time columns"
+    if recording.labels is not None:
+        recording.labels = np.append(recording.labels, np.full(n_rows * (len(distinct) - 1), -1))
+
+
+def _leave_out_ids(columns: Columns) -> None:
+    for position in columns.unreserved():
+        name = columns.header[position]
+        if position < columns.table.n_index:
+            columns.leave_out(position, "row index")
+        elif is_id_name(name) and holds_names(columns, position):
+            columns.leave_out(position, "id")
+        elif is_machine_name(name) and holds_names(columns, position):
+            found = Groups.of(columns.table.columns[position]).names
+            if len(found) == 1 and found[0] not in ("0", "1") and not columns.numbers.holds_states(position):
+                columns.leave_out(position, "id")
+
+
+def _describe_channels(recording: Recording, columns: Columns, positions: list[int]) -> None:
+    """Names and units, and the choices that further data must be read with."""
+    notes, stated = columns.notes, columns.table.units
+    channels = recording.channels = [columns.names[position] for position in positions]
+    if len(set(given := [columns.header[p] or columns.names[p] for p in positions])) < len(given):
+        renamed = [name for name, original in zip(channels, given, strict=True) if name != original]
+        notes.warnings.append(f"repeated column names are told apart by their order: {listed(renamed)}")
+    for position, name in zip(positions, channels, strict=True):
+        numbers = columns.numbers.read(position)
+        assert numbers is not None
+        if (
+            unit := numbers.unit
+            or (stated and clean_name(stated[position]).strip("[]()"))
+            or unit_in_name(name)
+        ):
+            recording.units[name] = unit
+        if numbers.unit:
+            notes.units[name] = numbers.unit
+        if numbers.states and name not in columns.options.states:
+            notes.states[name] = numbers.states
+            notes.warnings.append(
+                f"{shown(name)} is read as a switch, with 0 for {shown(numbers.states[0])} and 1 for "
+                f"{shown(numbers.states[1])}; if it is no sensor, pass {hint('ignore', name)}"
+            )
 
 
 def _take_channels(columns: Columns) -> tuple[list[int], list[int]]:
@@ -145,20 +276,3 @@ def _stack(columns: Columns, positions: list[int]) -> np.ndarray:
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
         list(pool.map(fill, np.array_split(np.arange(len(batches)), pa.cpu_count())))
     return values
-
-
-def _check_one_series(columns: Columns, times: pd.Index, texts: list[int]) -> None:
-    """Refuse a long table, where a column of names says which sensor or machine each row is about."""
-    if not texts or times.duplicated().mean() < 0.4:
-        return
-    for position in texts:
-        column = columns.table.columns[position]
-        if not is_text(column):
-            continue
-        pairs = pd.DataFrame({"time": times, "name": column.to_pandas().to_numpy()})
-        if pairs["name"].nunique() <= len(pairs) / 2 and pairs.duplicated().mean() < 0.05:
-            name = columns.names[position]
-            raise ValueError(
-                f"each time appears once for each value of {shown(name)}, so it holds several series; "
-                f"pivot it to one column per channel, or pass {hint('ignore', name)} to read it as one"
-            )

@@ -1,6 +1,7 @@
 """Parquet, NPY and EDF files."""
 
 import io
+import re
 import tempfile
 from json import JSONDecodeError
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tada_torch.io.series._arrow import simplified, table_from_arrow
 from tada_torch.io.series._options import Options, hint
-from tada_torch.io.series._rows import trimmed
 from tada_torch.io.series._table import Contents, Table, check_unpacked_size, check_width
 
 NPY_MAGIC, PARQUET_MAGIC, EDF_MAGIC, BDF_MAGIC = b"\x93NUMPY", b"PAR1", b"0       ", b"\xffBIOSEMI"
@@ -21,49 +22,38 @@ def read_parquet(data: Contents, options: Options) -> Table:
     import pyarrow.parquet
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.py_buffer(data))
-        metadata = file.metadata
-        stated = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
-        check_unpacked_size(max(stated, 8 * metadata.num_rows * metadata.num_columns), options)
+        metadata = pyarrow.parquet.read_metadata(pa.BufferReader(pa.py_buffer(data)))
         if not options.transpose:
             check_width(metadata.num_columns, options)
-        table = file.read()
-        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        chunks = [(group.column(leaf), leaf) for group in groups for leaf in range(metadata.num_columns)]
+        widths = [max(8, metadata.schema.column(leaf).length or 0) for leaf in range(metadata.num_columns)]
+        sizes = (
+            max(chunk.total_uncompressed_size, widths[leaf] * chunk.num_values) for chunk, leaf in chunks
+        )
+        check_unpacked_size(sum(sizes), options)
+        # Text that repeats is stored once, so it is read that way and measured before it is spelled out.
+        repeating = {
+            chunk.path_in_schema
+            for chunk, _ in chunks
+            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page
+        }
+        table = pyarrow.parquet.ParquetFile(pa.py_buffer(data), read_dictionary=sorted(repeating)).read()
+        check_unpacked_size(
+            sum(_full_size(chunk) for column in table.columns for chunk in column.chunks), options
+        )
+        return table_from_arrow(table, options)
     except (pa.ArrowException, OSError, JSONDecodeError, UnicodeError) as error:
         raise ValueError(f"the Parquet file is damaged or cut short ({error})") from None
-    # pandas stores its index last, and the reader expects it first.
-    order = sorted(range(table.num_columns), key=lambda position: table.column_names[position] not in index)
-    if options.transpose:
-        return _transposed(table.select(order))
-    return Table([_simplified(table[position]) for position in order], table.select(order).column_names)
 
 
-def _transposed(table: pa.Table) -> Table:
-    columns = [_simplified(column) for column in table.columns]
-    names = columns.pop(0).fill_null("").to_pylist() if pa.types.is_string(columns[0].type) else None
-    if not columns or not all(pa.types.is_floating(column.type) for column in columns):
-        raise ValueError(
-            "only a table of numbers, with or without a first column of names, can be transposed"
-        )
-    matrix = np.stack([column.to_numpy() for column in columns], axis=1)
-    return Table([pa.chunked_array([row]) for row in matrix], names)
-
-
-def _simplified(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A column as float64, text or timestamps. Other types, such as lists, stay and are left out later."""
-    kind = column.type
-    if pa.types.is_dictionary(kind):
-        return _simplified(column.cast(kind.value_type))
-    if pa.types.is_duration(kind):
-        return pc.divide(column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False), 1e9)
-    if pa.types.is_date(kind):
-        return column.cast(pa.timestamp("ms"))
-    if any(test(kind) for test in (pa.types.is_string, pa.types.is_large_string, pa.types.is_time)):
-        return trimmed(column.cast(pa.string()))
-    numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    if pa.types.is_null(kind) or any(test(kind) for test in numeric):
-        return column.cast(pa.float64(), safe=False)
-    return column
+def _full_size(array: pa.Array) -> int:
+    kind = array.type
+    if pa.types.is_dictionary(kind) and (
+        pa.types.is_string(kind.value_type) or pa.types.is_binary(kind.value_type)
+    ):
+        return int(pc.sum(pc.binary_length(array.dictionary).take(array.indices)).as_py() or 0) + array.nbytes
+    return int(array.nbytes)
 
 
 def load_array(source: Path | bytes, options: Options) -> np.ndarray:
@@ -96,7 +86,7 @@ def table_from_array(array: np.ndarray) -> Table:
         )
     try:
         fields = [array[name].astype(array[name].dtype.newbyteorder("=")) for name in array.dtype.names]
-        return Table([_simplified(pa.chunked_array([field])) for field in fields], list(array.dtype.names))
+        return Table([simplified(pa.chunked_array([field])) for field in fields], list(array.dtype.names))
     except pa.ArrowException:
         raise ValueError(f"its records, {array.dtype}, are not one value per field") from None
 
@@ -128,4 +118,45 @@ def read_edf(data: Contents, options: Options) -> Table:
         except (ValueError, IndexError, AssertionError, RuntimeError, OSError, ArithmeticError) as error:
             raise ValueError(f"the EDF file is damaged or cut short ({error})") from None
     check_unpacked_size(size, options)
-    return Table([pa.chunked_array([signal]) for signal in (raw.times, *signals)], ["time", *raw.ch_names])
+    times, units = _edf_times_and_units(data, raw.times, 3 if is_bdf else 2)
+    columns = [pa.chunked_array([signal]) for signal in (times, *signals)]
+    return Table(
+        columns,
+        ["time", *raw.ch_names],
+        units=["s", *units] if len(units) == len(signals) else None,
+        time_at=0,
+    )
+
+
+def _edf_times_and_units(
+    data: Contents, times: np.ndarray, sample_bytes: int
+) -> tuple[np.ndarray, list[str]]:
+    """MNE lays the records of a discontinuous file end to end. Each one's annotations state its true start."""
+    n_signals = int(data[252:256])
+
+    def field(offset: int, width: int) -> list[str]:
+        start = 256 + offset * n_signals
+        return [
+            data[start + width * n : start + width * (n + 1)].decode("latin1").strip()
+            for n in range(n_signals)
+        ]
+
+    is_notes = [label.endswith("DF Annotations") for label in field(0, 16)]
+    units = [
+        "V" if unit in ("uV", "µV", "mV") else unit
+        for unit, skip in zip(field(96, 8), is_notes, strict=True)
+        if not skip
+    ]
+    if data[195:197] != b"+D":
+        return times, units
+    ends = np.cumsum([0, *map(int, field(216, 8))]) * sample_bytes
+    records = range(256 * (n_signals + 1), len(data) - ends[-1] + 1, ends[-1])
+    offset = ends[is_notes.index(True)] if any(is_notes) else 0
+    onsets = [
+        re.match(rb"[-+]\d+(?:\.\d*)?(?=\x14)", data[start + offset : start + offset + 32])
+        for start in records
+    ]
+    if not onsets or not all(onsets) or len(times) % len(onsets):
+        raise ValueError("the EDF file is discontinuous, but not every record says when it starts")
+    starts = np.array([float(onset[0]) for onset in onsets if onset])
+    return np.add.outer(starts, times[: len(times) // len(starts)]).ravel(), units

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
-from tada_torch.io.series._cells import (
+from tada_torch.io.series._options import hint
+from tada_torch.io.series.cells import (
     BOOLEAN_WORDS,
     is_comment,
     is_missing,
@@ -12,8 +13,7 @@ from tada_torch.io.series._cells import (
     is_value,
     split_unit,
 )
-from tada_torch.io.series._names import is_time_name
-from tada_torch.io.series._options import hint
+from tada_torch.io.series.names import is_time_name, is_unit_name, name_key
 
 Row = list[str]
 
@@ -21,6 +21,10 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|deg ?[cf]?|units?|rpm|pp[mb]|psi[ag]?|[lg]pm|pcs|counts?|secs?|min|hr?|rad"
     r"|[kmµμunhcdg]?(?:m|g|s|a|v|w|wh|va|var|pa|hz|bar|n|nm|j|l|k|c|f|t|ohm|m3|b)|float\d*|int\d*|bool|text|-",
     re.IGNORECASE,
+)
+_ABOUT = re.compile(
+    r"desc(?:r|ription|riptor)?|comments?|beschreibung|(?:data)?type|address|format|span|zero|scale|offset|gain"
+    r"|(?:eu|egu|eng|range|scale)?(?:min(?:imum)?|max(?:imum)?|low?|hi(?:gh)?|lower|upper)(?:eu|limit|range|scale|value)?"
 )
 _RULE = re.compile(r"[-=:+]{3,}")
 
@@ -67,6 +71,17 @@ class Body:
         is_whole = len(row) >= self.used_width and not is_comment(row[0])
         return is_whole and not words and 2 * len(values) > len(self._tests)
 
+    def describes_columns(self, row: Row) -> bool:
+        """Whether a row gives limits such as `Max,100,10`, or only the name of the first column."""
+        if 0 not in self._tests or is_missing(row[0]) or self._tests[0](row[0]) or len(self._tests) < 2:
+            return False
+        values, words = self._sort_cells(row)
+        if not values:
+            return len(row) > 1 and not any(row[1:])
+        return len(words) == 1 and (
+            is_about(row) or (is_timestamp(self.rows[0][0]) and not is_time_name(row[0]))
+        )
+
     def could_be_data(self, row: Row) -> bool:
         """True also for a row of missing values, of words beside values, or of one status word."""
         if is_comment(row[0]) or all(_RULE.fullmatch(cell) for cell in row if cell):
@@ -103,6 +118,11 @@ def _is_any_value(cell: str) -> bool:
 
 def used_width(row: Row) -> int:
     return max((position + 1 for position, cell in enumerate(row) if cell), default=0)
+
+
+def is_about(row: Row) -> bool:
+    """Whether the first cell says that the row describes the columns, and does not name them."""
+    return _ABOUT.fullmatch(name_key(row[0])) is not None or is_unit_name(row[0])
 
 
 def is_units(row: Row) -> bool:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
-from tada_torch.io.series._names import clean_name, is_blank_name, unique_names
 from tada_torch.io.series._numbers import NumberReader
-from tada_torch.io.series._options import Column, Options
+from tada_torch.io.series._options import Column, Options, hint
 from tada_torch.io.series._table import Notes, Table, listed, shown
+from tada_torch.io.series.names import clean_name, is_blank_name, unique_names
 
 
 class Columns:
@@ -18,17 +18,46 @@ class Columns:
         self.names = unique_names(self.header)
         self.numbers = NumberReader(table, self.names, options)
         self.left_out: dict[str, list[str]] = {}
-        self.free = self._without_padding()
-        self.first = self.free[0] if self.free else 0
-        self.chosen = None if options.channels is None else self.find(options.channels, "channels")
+        # In a long table these options may name tags, so a name that is no column is not yet an error.
+        self.unmatched: dict[str, list[Column]] = {}
+        self.chosen = None if options.channels is None else self._find_some(options.channels, "channels")
         self.time = self.find(options.time_column or (), "time_column")
-        self.label = self.find(options.label_column or (), "label_column", options.absent_ok)
+        self.label = self._find_some(options.label_column or (), "label_column")
+        self.tags = self.find(options.tag_column or (), "tag_column", options.absent_ok)
+        kept = {clean_name(name).casefold() for name in options.keep if isinstance(name, str)}
+        if "," in "".join(kept):
+            kept |= {
+                part.strip() for name in kept - set(map(str.casefold, self.names)) for part in name.split(",")
+            }
+        self.spared = {
+            position
+            for position, name in enumerate(self.names)
+            if name.casefold() in kept or position in options.keep or name in (options.channels or ())
+        }
         # A pattern chooses among the channels. Only a column named outright is spared the guessing.
         outright = [column for column in options.channels or () if "*" not in str(column)]
-        self.reserved = {*self.find(outright, "channels"), *self.time, *self.label}
-        for position in self.find(options.ignore, "ignore", options.absent_ok):
+        self.reserved = {
+            *self.find(outright, "channels", True),
+            *self.spared,
+            *self.time,
+            *self.label,
+            *self.tags,
+        }
+        self.free = self._without_padding()
+        self.first = self.free[0] if self.free else 0
+        for position in self._find_some(options.ignore, "ignore"):
             if position not in self.time + self.label:
                 self.leave_out(position, "ignored")
+        for position in self.find(options.by, "by", options.absent_ok):
+            self.leave_out(position, "machine")
+
+    def _find_some(self, wanted: Sequence[Column], option: str) -> list[int]:
+        self.unmatched[option] = [column for column in wanted if not self._matches(column)]
+        return self.find(wanted, option, absent_ok=True)
+
+    def refuse_unmatched(self) -> None:
+        for option, wanted in self.unmatched.items():
+            self.find(wanted, option, self.options.absent_ok and option != "channels")
 
     def unreserved(self) -> list[int]:
         """The columns whose role is the reader's to guess."""
@@ -79,6 +108,21 @@ class Columns:
         used = [
             position
             for position, column in enumerate(self.table.columns)
-            if column.null_count < len(column) or not is_blank_name(self.header[position])
+            if column.null_count < len(column)
+            or not is_blank_name(self.header[position])
+            or position in self.reserved
         ]
-        return list(range(used[0], used[-1] + 1)) if used and self.table.header is None else used
+        if self.table.header is not None or not used:
+            return used
+        inner = range(used[0], used[-1] + 1)
+        outer = [position for position in range(len(self.names)) if position not in inner]
+        if outer := [
+            self.names[position]
+            for position in outer
+            if position not in self.find(self.options.ignore, "ignore", True)
+        ]:
+            self.notes.warnings.append(
+                f"the blank outer columns {listed(outer)} are left out; if one is a sensor that gave nothing, "
+                f"pass {hint('keep', outer[0])} so that the others hold their places"
+            )
+        return list(inner)

@@ -16,13 +16,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tada_torch.io.series._body import Row
-from tada_torch.io.series._cells import MISSING_WORDS, decimal_marks, is_comment, is_value
 from tada_torch.io.series._delimiter import WHITESPACE, detect_delimiter, split_line
 from tada_torch.io.series._encoding import to_utf8
 from tada_torch.io.series._header import Layout, find_layout
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._rows import HEAD_ROWS, blank_rows, keep_data_rows, table_from_rows
 from tada_torch.io.series._table import Contents, Notes, Table, check_width, counted, is_text, shown
+from tada_torch.io.series.cells import MISSING_WORDS, decimal_marks, is_comment, is_value
 
 _LINE = re.compile(rb"[^\r\n]+(?:\r*\n|\r)?|\r*\n|\r")
 _DECLARED_DELIMITER = re.compile(rb'"?sep=([^\r\n])"?[\r\n]')  # a note to Excel
@@ -128,7 +128,7 @@ def _read_columns(
         raise ValueError(f"its rows cannot be split into fields; name the separator with {hint('delimiter')}")
     if parser.has_quotes:
         _check_quotes(columns, delimiter)
-    return keep_data_rows(Table(columns, layout.header, decimal), notes)
+    return keep_data_rows(Table(columns, layout.header, decimal, units=layout.units), notes)
 
 
 def _cut_last_row(data: Contents, start: int, delimiter: str, layout: Layout) -> bytes:

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from tada_torch.io.series._cells import is_comment, is_missing, is_timestamp, is_value
+from tada_torch.io.series.cells import is_comment, is_missing, is_timestamp, is_value
 
 WHITESPACE = " "
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)

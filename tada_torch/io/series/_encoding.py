@@ -35,7 +35,7 @@ def to_utf8(data: Contents, encoding: str | None, notes: Notes) -> Contents:
         data = bytes(data).rstrip(b"\x00\x1a")
     start = data[:_SAMPLE]
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > len(start) / 100:
-        raise ValueError("it is not a table in a known format: text, Parquet, NPY, xlsx or EDF")
+        raise ValueError("it is not a table in a known format: text, Parquet, NPY, xlsx, MAT or EDF")
     if _is_utf8(data):
         return data
     code_page = "utf-8" if start.startswith(codecs.BOM_UTF8) else _guess_code_page(start)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
-from tada_torch.io.series._body import Body, Row, is_units, used_width
-from tada_torch.io.series._cells import is_comment, is_value
-from tada_torch.io.series._names import is_label_name, is_time_name
+from tada_torch.io.series._body import Body, Row, is_about, is_units, used_width
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import Notes, counted, shown
+from tada_torch.io.series.cells import is_comment, is_missing, is_value
+from tada_torch.io.series.names import is_label_name, is_time_name, is_unit_name, is_value_name
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Layout:
     first_data_row: int
     width: int
     used_width: int  # without the empty fields that end every data row
+    units: Row | None = None
 
 
 def find_layout(
@@ -40,10 +42,56 @@ def find_layout(
             _report_misfit(above[-1], body, is_spaced, notes)
         return Layout(None, start, body.width, body.used_width)
     header = _as_names(rows[header_at], is_spaced)
+    beside = {
+        p: row
+        for p, row in filled.items()
+        if min([header_at, *candidates]) <= p < start and not is_comment(row[0])
+    }
+    units_at = next(
+        (p for p, row in beside.items() if p != header_at and _gives_units(row, p > header_at)), None
+    )
+    if header_at in beside:
+        levels = {
+            p: row
+            for p, row in beside.items()
+            if p in candidates and p != units_at and len(row) == len(header)
+        }
+        header = _joined_levels(header, header_at, levels, rows[start - 1])
     if len(header) == body.used_width - 1:
         header = ["", *header]
     width = max(used_width(header), body.width)
-    return Layout([*header, *[""] * width][:width], start, width, body.used_width)
+    units = None
+    if units_at is not None and (not is_spaced or len(rows[units_at]) == width):
+        units = [*rows[units_at], *[""] * width][:width]
+        units = ["" if is_missing(unit) or is_unit_name(unit) else unit for unit in units]
+    return Layout([*header, *[""] * width][:width], start, width, body.used_width, units)
+
+
+def _gives_units(row: Row, is_below_header: bool) -> bool:
+    return is_units(row) or (is_below_header and is_unit_name(row[0]))
+
+
+def _joined_levels(header: Row, header_at: int, levels: dict[int, Row], last_above: Row) -> Row:
+    """Names from several rows, where pandas wrote the levels of its columns or one row alone repeats."""
+    has_index_row = bool(last_above[0]) and not any(last_above[1:]) and len(header) > 1
+    if has_index_row or (len(levels) > 1 and not any(row[0] for row in levels.values())):
+        first, used = last_above[0] if has_index_row else "", list(levels)
+    elif len(set(filled := [name for name in header if name])) < len(filled) or not all(
+        header[1 : used_width(header)]
+    ):
+        others = [p for p in levels if p != header_at]
+        best = sorted(others, key=lambda p: (is_about(levels[p]), abs(p - header_at)))[:1]
+        first, used = header[0], sorted([header_at, *best])
+    else:
+        return header
+    if len(used) < 2:
+        return [first, *header[1:]]
+    # Merged cells leave blanks to the right of a group's name.
+    upper = [list(accumulate(levels[p], lambda left, cell: cell or left)) for p in used[:-1]]
+    parts = [row for row in [*upper, levels[used[-1]]] if not all(map(is_value_name, row[1:]))] or upper
+    joined = [" ".join(filter(None, cells)) for cells in zip(*parts, strict=True)]
+    is_paired = first and header.count(first) > 1
+    return joined if is_paired else [first, *joined[1:]]
 
 
 def _find_data(filled: dict[int, Row], body: Body, is_spaced: bool) -> tuple[list[int], int]:
@@ -51,19 +99,23 @@ def _find_data(filled: dict[int, Row], body: Body, is_spaced: bool) -> tuple[lis
     first_sure = next((position for position, row in filled.items() if body.is_data(row)), None)
     above = [position for position in filled if first_sure is None or position < first_sure]
     candidates: list[int] = []
+    described: list[int] = []
     for position in above:
         row = filled[position]
+        if candidates and body.describes_columns(row) and position - 1 in (candidates[-1], *described):
+            described.append(position)
+            continue
         if not body.is_names(_as_names(row, is_spaced), is_spaced) or (
             candidates and body.could_be_data(row)
         ):
             continue
-        is_adjacent = candidates and (candidates[-1] == position - 1 or is_units(row))
+        is_adjacent = candidates and (position - 1 in (candidates[-1], *described) or is_units(row))
         candidates = [*candidates, position] if is_adjacent else [position]
 
     # Rows with gaps or stray words may come before the first sure one.
     start = first_sure
     if candidates:
-        unsure = (position for position in above if position > candidates[-1])
+        unsure = (position for position in above if position > candidates[-1] and position not in described)
         start = next((position for position in unsure if body.could_be_data(filled[position])), start)
     else:
         for position in reversed(above):
@@ -91,13 +143,20 @@ def _as_names(row: Row, is_spaced: bool) -> Row:
     return names
 
 
-def _rank(row: Row, position: int, is_spaced: bool) -> tuple[bool, bool, bool, int, int]:
+def _rank(row: Row, position: int, is_spaced: bool) -> tuple[bool, bool, bool, bool, int, int]:
     """How much a row looks like the header, beside group names above it and units below it."""
     names = {cell for cell in _as_names(row, is_spaced) if cell}
     has_role = any(is_time_name(name) or is_label_name(name) for name in names)
     is_wordy = has_role or not is_units(row)
     is_remark = is_comment(row[0]) and row[0] != "#"
-    return is_wordy, not is_remark, has_role, len(names), position if is_wordy else -position
+    return (
+        is_wordy,
+        not is_remark,
+        has_role,
+        not is_about(row),
+        len(names),
+        position if is_wordy else -position,
+    )
 
 
 def _has_numbers_for_names(first: Row, body: Body, notes: Notes) -> bool:

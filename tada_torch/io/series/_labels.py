@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from tada_torch.io.series import _names
-from tada_torch.io.series._cells import is_missing, parse_number
+from tada_torch.io.series import names
 from tada_torch.io.series._columns import Columns
 from tada_torch.io.series._numbers import Numbers
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import counted, is_text, listed, shown
+from tada_torch.io.series.cells import is_missing, parse_number
 
 _NORMAL_WORDS = {
     "normal",
@@ -43,24 +43,25 @@ _MAX_CLASSES = 32
 class Labels:
     labels: np.ndarray
     description: str
+    position: int
 
 
 def take_labels(columns: Columns) -> Labels | None:
     """Take the labels from the free columns, and leave out other ground truth."""
     found = [position for position in columns.unreserved() if _is_label_column(columns, position)]
-    found.sort(key=lambda position: not _names.is_label_name(columns.header[position]))
+    found.sort(key=lambda position: not names.is_label_name(columns.header[position]))
     if columns.options.label_column is None:
         # Beside a plain label column, `y` or `fault` is more likely a switch than a second truth.
-        found[1:] = [position for position in found[1:] if _names.is_label_name(columns.header[position])]
+        found[1:] = [position for position in found[1:] if _is_named_as_truth(columns.header[position])]
         chosen = found[:1]
     else:
         chosen = columns.label[:1]
-        found = [position for position in found if chosen and _names.is_label_name(columns.header[position])]
+        found = [position for position in found if chosen and _is_named_as_truth(columns.header[position])]
     for position in chosen:
         columns.take(position)
     for position in columns.unreserved():
         name = columns.header[position]
-        if position in found or (_names.is_annotation_name(name) and _has_classes(columns, position)):
+        if position in found or (names.is_annotation_name(name) and _has_classes(columns, position)):
             columns.leave_out(position, "annotation")
         elif columns.options.label_column is None and not chosen and _may_hide_labels(columns, position):
             columns.notes.warnings.append(
@@ -71,9 +72,13 @@ def take_labels(columns: Columns) -> Labels | None:
     return _read_labels(columns, chosen[0]) if chosen else None
 
 
+def _is_named_as_truth(name: str) -> bool:
+    return names.is_label_name(name) or names.is_wordy_label_name(name)
+
+
 def _classes(columns: Columns, position: int) -> np.ndarray | None:
     numbers = columns.numbers.read(position)
-    return None if numbers is None else numbers.distinct
+    return None if numbers is None or numbers.states else numbers.distinct
 
 
 def _has_classes(columns: Columns, position: int) -> bool:
@@ -93,17 +98,17 @@ def _words(columns: Columns, position: int) -> list[str]:
 
 def _is_label_column(columns: Columns, position: int) -> bool:
     name = columns.header[position]
-    if not (_names.is_label_name(name) or _names.is_possible_label_name(name)):
+    if not (_is_named_as_truth(name) or names.is_possible_label_name(name)):
         return False
     if _classes(columns, position) is None:
         words = set(_words(columns, position))
         is_evident = columns.options.normal_label is not None or (
-            len(words) == 2 and _names.is_label_name(name)
+            len(words) == 2 and names.is_label_name(name)
         )
         return is_evident or bool(words & _NORMAL_WORDS) or bool(words and words <= _ANOMALOUS_WORDS)
-    if _names.is_label_name(name) or _names.name_key(name) == "faultnumber":
+    if names.is_label_name(name) or names.name_key(name) == "faultnumber":
         return _has_classes(columns, position)
-    is_axis = _names.name_key(name) == "y" and "x" in map(_names.name_key, columns.header)
+    is_axis = names.name_key(name) == "y" and "x" in map(names.name_key, columns.header)
     return _is_binary(columns, position) and not is_axis
 
 
@@ -114,18 +119,23 @@ def _may_hide_labels(columns: Columns, position: int) -> bool:
         if not is_last or not _is_binary(columns, position) or _is_binary(columns, columns.free[-2]):
             return False
         return (classes := _classes(columns, position)) is not None and len(classes) == 2
-    if _names.is_label_name(name):
+    if names.is_label_name(name):
         return _classes(columns, position) is not None
-    if _names.name_key(name) == "class":
+    if names.name_key(name) == "class":
         return _classes(columns, position) is not None and _has_classes(columns, position)
-    return _names.name_key(name).endswith(("label", "anomaly", "failure")) and _is_binary(columns, position)
+    return names.name_key(name).endswith(("label", "anomaly", "failure")) and _is_binary(columns, position)
 
 
 def _read_labels(columns: Columns, position: int) -> Labels | None:
     name, normal = columns.names[position], columns.options.normal_label
     numbers = columns.numbers.read(position)
     words = _words(columns, position)
-    if numbers is None or numbers.n_words or set(words) & (_NORMAL_WORDS | _ANOMALOUS_WORDS):
+    if (
+        numbers is None
+        or numbers.n_words
+        or numbers.states
+        or set(words) & (_NORMAL_WORDS | _ANOMALOUS_WORDS)
+    ):
         labels, meaning = _from_words(columns, position, words, normal)
     else:
         labels, meaning = _from_numbers(numbers, name, normal)
@@ -138,7 +148,7 @@ def _read_labels(columns: Columns, position: int) -> Labels | None:
             f"{counted(int(unknown.sum()), 'row')} without a label in {shown(name)}, counted as normal"
         )
     labels = (labels == 1).astype(np.int64)
-    return Labels(labels, f"{shown(name)} ({meaning}{int(labels.sum()):,} anomalous)")
+    return Labels(labels, f"{shown(name)} ({meaning}{int(labels.sum()):,} anomalous)", position)
 
 
 def _from_numbers(numbers: Numbers, name: str, normal: str | None) -> tuple[np.ndarray, str]:

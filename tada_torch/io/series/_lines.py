@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from tada_torch.io.series import _cells, _names
+from tada_torch.io.series import cells as _cells
+from tada_torch.io.series import names as _names
 from tada_torch.io.series._delimiter import WHITESPACE, detect_delimiter, split_line
 
 

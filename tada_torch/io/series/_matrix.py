@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from tada_torch.io.series._options import hint
+from tada_torch.io.series._spacing import elapsed
 from tada_torch.io.series._table import Notes, counted, listed
+from tada_torch.io.series.names import mentions_time
 
 _BLOCK_CELLS = 1 << 17
+_MIN_ROWS_FOR_A_CLOCK = 20
 _SENTINELS = (-999.0, -999.25, -9999.0, -99999.0, -999999.0)
 
 
@@ -26,6 +30,18 @@ def clean_values(values: np.ndarray, channels: Sequence[str], notes: Notes) -> N
             n_infinite += infinite.sum(axis=0)
         lowest = np.fmin(lowest, np.fmin.reduce(block, axis=0))
 
+    _report(lowest, n_infinite, channels, notes)
+
+
+def clean_tracks(tracks: Sequence[np.ndarray], channels: Sequence[str], notes: Notes) -> None:
+    """The same for channels of different lengths."""
+    n_infinite = np.array([np.count_nonzero(np.isinf(values)) for values in tracks])
+    for channel in np.flatnonzero(n_infinite):
+        tracks[channel][np.isinf(tracks[channel])] = np.nan
+    _report(np.array([np.fmin.reduce(values) for values in tracks]), n_infinite, channels, notes)
+
+
+def _report(lowest: np.ndarray, n_infinite: np.ndarray, channels: Sequence[str], notes: Notes) -> None:
     def named(mask: np.ndarray) -> str:
         return listed([name for name, is_marked in zip(channels, mask, strict=True) if is_marked])
 
@@ -42,6 +58,23 @@ def clean_values(values: np.ndarray, channels: Sequence[str], notes: Notes) -> N
                 f"{sentinel:g} in {named(lowest == sentinel)} is read as a number; "
                 f"if it marks missing values, pass {hint('missing', f'{sentinel:g}')}"
             )
+
+
+def find_clocks(values: np.ndarray, times: pd.Index, channels: Sequence[str]) -> np.ndarray:
+    """Which channels rise in step with time. A meter that counts up follows it far less closely."""
+    rows = np.unique(np.linspace(0, len(values) - 1, 64).astype(int))
+    clock = elapsed(times[rows])
+    if len(rows) < _MIN_ROWS_FOR_A_CLOCK or not np.ptp(clock) > 0:
+        return np.zeros(len(channels), bool)
+    first, last = clock.argmin(), clock.argmax()
+    sample = values[rows] - values[rows[first]]
+    error = np.abs(sample - np.outer((clock - clock[first]) / np.ptp(clock), sample[last])).max(axis=0)
+    step = sample[last] / len(values)
+    is_close = error < step
+    # Rounding is forgiven only where the name speaks of time.
+    for channel in np.flatnonzero(is_close & (error > 1e-3 * step)):
+        is_close[channel] = mentions_time(channels[channel])
+    return is_close
 
 
 def check_orientation(values: np.ndarray, has_row_names: bool = False) -> None:

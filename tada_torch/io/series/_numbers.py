@@ -1,19 +1,32 @@
 """From columns of text to columns of numbers."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tada_torch.io.series._cells import decimal_marks, is_missing, parse_number, readings, split_unit
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._table import Table, is_text, shown, spread_sample
+from tada_torch.io.series.cells import (
+    STATE_WORDS,
+    decimal_marks,
+    is_missing,
+    parse_number,
+    readings,
+    split_unit,
+    state_values,
+    unit_factor,
+)
 
 _AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}%s\d{3}$"
+_QUANTITY = r"^(?P<before>[$€£]?) ?(?P<number>[-+]?\d[\d.,]*) ?(?P<after>[\pL%°$€£/]*)$"
+_VERDICTS = {"anomaly", "anomalous", "abnormal", "attack", "outlier", "fault", "faulty", "broken"}
+_MAX_STATE_LENGTH = 24
 
 
 @dataclass(frozen=True)
@@ -24,6 +37,8 @@ class Numbers:
     n_words: int = 0
     first_word: str = ""
     first_word_row: int = 0
+    unit: str | None = None
+    states: list[str] | None = None  # the words for 0 and 1, where the reader had to choose
 
     @cached_property
     def distinct(self) -> np.ndarray:
@@ -37,6 +52,7 @@ class NumberReader:
 
     def __init__(self, table: Table, names: Sequence[str], options: Options) -> None:
         self._table, self._names, self._decimal = table, names, options.decimal
+        self._states, self._units = options.states, options.units
         self._missing_words = {word.strip().lower() for word in options.missing}
         numbers = [parse_number(word) for word in options.missing]
         self._sentinels = pa.array([number for number in numbers if number is not None], pa.float64())
@@ -52,6 +68,17 @@ class NumberReader:
         numbers = self.read(position)
         return None if numbers is None else numbers.values.to_numpy()
 
+    def holds_states(self, position: int) -> bool:
+        return (
+            is_text(self._table.columns[position])
+            and self.read(position) is not None
+            and not any(
+                character.isdigit()
+                for cell in spread_sample(self._table.columns[position], 5)
+                for character in cell
+            )
+        )
+
     def _convert(self, position: int) -> Numbers | None:
         column = self._table.columns[position]
         if is_text(column):
@@ -61,16 +88,72 @@ class NumberReader:
         if numbers is None or not len(self._sentinels):
             return numbers
         values = pc.if_else(pc.is_in(numbers.values, self._sentinels), np.nan, numbers.values)
-        return Numbers(values, numbers.n_words, numbers.first_word, numbers.first_word_row)
+        return replace(numbers, values=values)
 
     def _is_missing(self, cell: str) -> bool:
         return is_missing(cell) or cell.lower() in self._missing_words
 
     def _parse(self, column: pa.ChunkedArray, name: str) -> Numbers | None:
         sample = [cell for cell in spread_sample(column) if not self._is_missing(cell)]
-        if unit := _shared_unit(sample):
-            column = pc.utf8_trim_whitespace(pc.replace_substring(column, unit, ""))
-            sample = [cell.replace(unit, "") for cell in sample]
+        has_digits = any(character.isdigit() for cell in sample for character in cell)
+        if name in self._states or (not has_digits and len(set(sample)) <= 8):
+            if states := self._parse_states(column, name):
+                return states
+        elif unit := _usual_unit(sample):
+            return self._parse_quantities(column, name, self._units.get(name, unit))
+        elif name in self._units:
+            return self._parse_quantities(column, name, self._units[name])
+        return self._parse_plain(column, name, sample)
+
+    def _parse_states(self, column: pa.ChunkedArray, name: str) -> Numbers | None:
+        """A column of two words, such as Running and Stopped, as 1 and 0."""
+        cells = pc.utf8_lower(column).combine_chunks().dictionary_encode()
+        words = cells.dictionary.to_pylist()
+        counts = dict(zip(words, np.bincount(cells.indices.drop_null()).tolist(), strict=True))
+        present = {word for word in words if word in STATE_WORDS or not self._is_missing(word)}
+        present -= self._missing_words
+        known = present & STATE_WORDS.keys()
+        if len(present) > 2 and len(known) > 2:
+            known -= {word for word in known if is_missing(word)}
+        if name in self._states:
+            meanings: dict[str, float] | None = dict(zip(self._states[name], (0.0, 1.0), strict=True))
+        elif len(present) > 2 and len(known) == 2 and sum(map(counts.__getitem__, known)) > 0.9 * len(cells):
+            meanings = state_values(known)
+        else:
+            is_remark = (
+                2 * column.null_count > len(column) or max(map(len, words), default=0) > _MAX_STATE_LENGTH
+            )
+            is_doubtful = present != known and (is_remark or present & _VERDICTS)
+            meanings = None if is_doubtful or all(map(is_missing, present)) else state_values(present)
+        if meanings is None:
+            return None
+        values = pa.array([meanings.get(word, np.nan) for word in words], pa.float64()).take(cells.indices)
+        is_own_choice = any(STATE_WORDS.get(word) != value for word, value in meanings.items())
+        numbers = Numbers(pa.chunked_array([values]), states=list(meanings) if is_own_choice else None)
+        if others := [word for word in words if word not in meanings and not self._is_missing(word)]:
+            row = pc.index(cells.indices, words.index(others[0])).as_py()
+            n_words = sum(counts[word] for word in others)
+            return replace(numbers, n_words=n_words, first_word=column[row].as_py(), first_word_row=row)
+        return numbers
+
+    def _parse_quantities(self, column: pa.ChunkedArray, name: str, unit: str) -> Numbers | None:
+        """Cells such as `980 ms` and `1.2 s`, all in one unit. Cells in an unrelated unit stay words."""
+        parts = pc.extract_regex(column, _QUANTITY).combine_chunks()
+        before, digits, after = (pc.struct_field(parts, field) for field in range(3))
+        units = pc.binary_join_element_wise(before, after, "").dictionary_encode()
+        factors = [
+            unit_factor(other, unit) or (None if other else 1.0) for other in units.dictionary.to_pylist()
+        ]
+        factor = pa.array(factors, pa.float64()).take(units.indices)
+        bare = pa.chunked_array([pc.if_else(factor.is_valid(), digits, column.combine_chunks())])
+        numbers = self._parse_plain(
+            bare, name, [cell for cell in spread_sample(bare) if not self._is_missing(cell)]
+        )
+        if numbers is None:
+            return None
+        return replace(numbers, values=pc.multiply(numbers.values, factor.fill_null(1.0)), unit=unit)
+
+    def _parse_plain(self, column: pa.ChunkedArray, name: str, sample: list[str]) -> Numbers | None:
         if len(set(sample)) > 50 and not any(map(readings, sample)):
             return None
         decimal = self._decimal or self._decimal_mark(column, sample, name)
@@ -129,9 +212,14 @@ class NumberReader:
         )
 
 
-def _shared_unit(sample: list[str]) -> str | None:
-    """The unit that every cell carries, as in `12.5 %`."""
-    if not sample or split_unit(sample[0]) is None:
+def _usual_unit(sample: list[str]) -> str | None:
+    """The commonest unit, if nearly all cells carry it or a multiple of it, as in `980 ms` and `1.2 s`."""
+    units = Counter(
+        parts[1] if (parts := split_unit(cell)) else "" if readings(cell) else None for cell in sample
+    )
+    usual = max(filter(None, units), key=units.__getitem__, default=None)
+    if usual is None:
         return None
-    units = {parts[1] if (parts := split_unit(cell)) else None for cell in sample}
-    return units.pop() if len(units) == 1 else None
+    fitting = sum(count for unit, count in units.items() if unit is not None and unit_factor(unit, usual))
+    # One `5k` among bare numbers is more likely a slip than a format.
+    return usual if fitting >= 0.9 * len(sample) and units[""] <= 0.98 * len(sample) else None

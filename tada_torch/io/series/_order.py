@@ -1,49 +1,28 @@
-"""Putting rows in time order, and naming what is odd about their spacing."""
+"""Putting rows in time order."""
 
 import numpy as np
 import pandas as pd
 
 from tada_torch.io.series._options import hint
+from tada_torch.io.series._spacing import elapsed
 from tada_torch.io.series._table import Notes, counted
 
 _HOUR = 3600
-_GAP_STEPS = 10
-_UNEVEN_SHARE = 0.1
 
 
 def order_rows(times: pd.Index, sort: bool | None, notes: Notes) -> tuple[pd.Index, np.ndarray | None]:
     """The times in their new order, and that order, or None if it is the file's."""
-    if _is_regular(times):
+    if times.is_monotonic_increasing:
         return times, None
-    is_known = ~np.asarray(times.isna())
-    if len(unknown := np.flatnonzero(~is_known)):
+    if len(unknown := np.flatnonzero(times.isna())):
         notes.warnings.append(
             f"{counted(len(unknown), 'row')} without a time, first at data row {unknown[0] + 1}: "
             "each keeps its place and takes the time of its neighbour"
         )
         times = pd.Index(times.to_series().ffill().bfill())
-    clock = _as_numbers(times)
+    clock = elapsed(times)
     order = _choose_order(times, clock, sort, notes) if (np.diff(clock) < 0).any() else None
-    if order is not None:
-        times, clock, is_known = times[order], clock[order], is_known[order]
-    steps = np.diff(clock[is_known])
-    if sort is not False or (steps >= 0).all():
-        _check_spacing(times[is_known], steps, notes)
-    return times, order
-
-
-def _is_regular(times: pd.Index) -> bool:
-    """The usual case, which needs no further passes over a long series."""
-    if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
-        times = times.tz_convert(None)
-    steps = np.diff(times.to_numpy())
-    return bool(len(steps) and times[0] < times[1] and (steps == steps[0]).all())
-
-
-def _as_numbers(times: pd.Index) -> np.ndarray:
-    if isinstance(times, pd.DatetimeIndex):
-        return np.asarray((times - times[0]) / pd.Timedelta(seconds=1))
-    return times.to_numpy(np.float64)
+    return (times, None) if order is None else (times[order], order)
 
 
 def _choose_order(times: pd.Index, clock: np.ndarray, sort: bool | None, notes: Notes) -> np.ndarray | None:
@@ -87,34 +66,3 @@ def _summer_time_ends(landings: pd.Index, setbacks: np.ndarray, usual_step: floa
     is_an_hour = np.abs(usual_step - setbacks - _HOUR) <= usual_step / 2
     is_autumn_night = landings.month.isin([3, 4, 9, 10, 11]) & landings.hour.isin([23, 0, 1, 2, 3])
     return bool((is_an_hour & is_autumn_night).all())
-
-
-def _check_spacing(times: pd.Index, steps: np.ndarray, notes: Notes) -> None:
-    def length(step: float) -> str:
-        if not isinstance(times, pd.DatetimeIndex):
-            return f"{step:g}"
-        size, unit = next(
-            (pair for pair in ((86_400, "d"), (_HOUR, "h"), (60, "min")) if step >= pair[0]), (1, "s")
-        )
-        return f"{step / size:.3g} {unit}"
-
-    if len(repeats := np.flatnonzero(steps == 0)):
-        notes.warnings.append(
-            f"{counted(len(repeats), 'repeated timestamp')}, first at {times[repeats[0]]}; all rows are kept"
-        )
-    forward = steps[steps > 0]
-    if not len(forward):
-        return
-    usual = float(np.quantile(forward[:: 1 + len(forward) // 10_000], 0.5, method="lower"))
-    if n_gaps := int((forward > _GAP_STEPS * usual).sum()):
-        notes.warnings.append(
-            f"{counted(n_gaps, 'long gap')} in time, up to {length(steps.max())} "
-            f"after {times[int(steps.argmax())]} where the usual step is {length(usual)}; "
-            "windows run across gaps"
-        )
-    ordinary = forward[forward <= _GAP_STEPS * usual]
-    if (uneven := np.mean(np.abs(ordinary - usual) > usual / 4)) > _UNEVEN_SHARE:
-        notes.warnings.append(
-            f"sampling is uneven: {uneven:.0%} of steps are far from the usual {length(usual)}; "
-            "windows count rows, not time"
-        )

@@ -3,36 +3,31 @@
 import contextlib
 import mmap
 import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
 
 from tada_torch.io.series import _binary
-from tada_torch.io.series._assemble import series_from_mapped_array, series_from_table
+from tada_torch.io.series._assemble import record_matrix, record_one
 from tada_torch.io.series._delimited import read_delimited
-from tada_torch.io.series._options import (
-    MAX_CHANNELS,
-    MAX_UNPACKED_MB,
-    Column,
-    DateOrder,
-    Options,
-    as_columns,
-)
+from tada_torch.io.series._matlab import is_matlab, read_matlab
+from tada_torch.io.series._options import MAX_CHANNELS, MAX_UNPACKED_MB, Column, DateOrder, Options
+from tada_torch.io.series._recording import finish
 from tada_torch.io.series._series import Series
-from tada_torch.io.series._table import Contents, Notes, Table
+from tada_torch.io.series._table import Contents, Notes, Table, naming_errors
 from tada_torch.io.series._unpack import TABLE_SUFFIXES, unpack
 from tada_torch.io.series._workbook import read_workbook
+from tada_torch.io.series.names import clean_name
 
 SERIES_SUFFIXES = (*TABLE_SUFFIXES, ".gz", ".zip")
 
 _MAPPED_BYTES = 16 << 20
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as xlsx or CSV",
     b"\x89HDF": "an HDF5 file; save the series as Parquet, NPY or CSV",
-    b"MATLAB ": "a MATLAB file; save the series as Parquet, NPY or CSV",
+    b"MATLAB 7.3": "a MATLAB 7.3 file; save it again with save(..., '-v7')",
     b"ARROW1": "a Feather file; save it as Parquet",
     b"BZh91AY": "compressed with bzip2; unpack it first",
     b"\xfd7zXZ": "compressed with xz; unpack it first",
@@ -48,10 +43,19 @@ def read_series(
     *,
     time_column: Column | Sequence[Column] | bool | None = None,
     label_column: Column | bool | None = None,
+    tag_column: Column | Sequence[Column] | bool | None = None,
+    by: Column | Sequence[Column] = (),
     normal_label: str | float | None = None,
     channels: Column | Sequence[Column] | None = None,
+    keep: Column | Sequence[Column] = (),
     ignore: Column | Sequence[Column] = (),
     absent_ok: bool = False,
+    resample: str | float | timedelta | bool | None = None,
+    max_hold: str | float | timedelta | None = None,
+    max_gap: str | float | timedelta | None = None,
+    good_quality: str | float | Sequence[str | float] = (),
+    states: Mapping[str, Sequence[str]] | None = None,
+    units: Mapping[str, str] | None = None,
     header: bool | None = None,
     skip_rows: int = 0,
     delimiter: str | None = None,
@@ -67,20 +71,31 @@ def read_series(
     max_channels: int = MAX_CHANNELS,
     max_unpacked_mb: float = MAX_UNPACKED_MB,
 ) -> Series:
-    """Read a table with one row per time step and one column per channel.
+    """Read a wide table, with a column for each channel, or a long one, with a row for each reading.
 
-    The format is known from the contents: delimited text, Parquet, NPY, xlsx or EDF, each also inside a
-    gzip or zip file. Options left at None are guessed, and `Series.summary` says what was decided.
+    The format is known from the contents: delimited text, Parquet, NPY, xlsx, MAT or EDF, each also
+    inside a gzip or zip file. Options left at None are guessed, and `Series.summary` says what was decided.
     A column is given by its name, a pattern such as `"pump*"`, or its position from 0.
+    A duration is a text such as `"10s"`, a timedelta, or a number of seconds.
 
     Args:
         path: the file.
         time_column: the time column, or a date and a time-of-day column, or False for none.
         label_column: the label column, or False for none.
+        tag_column: the columns of a long table that name the sensor, or False never to pivot.
+        by: the columns that name the machine. The file must hold one; `read_many` takes several.
         normal_label: the label of normal rows. Every other label is anomalous.
         channels: the only columns to take as channels, in this order.
+        keep: columns that are channels whatever they look like, if the file has them.
         ignore: columns to leave out.
-        absent_ok: accept a file that lacks `label_column` or a column in `ignore`, as training files may.
+        absent_ok: accept a file that lacks `label_column`, `tag_column`, `by`, a column in `ignore`, or a
+            time to resample by.
+        resample: the period of an even grid to put the readings on, or False to hold and move none.
+        max_hold: how long a reading stands in for missing ones.
+        max_gap: the longest pause that does not split the series.
+        good_quality: the quality codes or words of readings to use.
+        states: for a two-state column, its words for 0 and for 1.
+        units: for a column with units in its cells, the unit to convert to.
         header: whether a row of names precedes the data.
         skip_rows: lines at the top to pass over.
         delimiter: one character, `"tab"`, or `"space"` for any run of whitespace.
@@ -92,7 +107,7 @@ def read_series(
         sort: True always sorts rows by time, and False keeps the file's order.
         transpose: whether each row of the file is a channel.
         sheet: the sheet of a workbook.
-        member: the file inside a zip archive.
+        member: the file inside a zip archive, or the variable of a MAT file.
         max_channels: refuse more channels than this.
         max_unpacked_mb: refuse a compressed file that unpacks to more megabytes than this.
 
@@ -104,44 +119,19 @@ def read_series(
         >>> series = read_series("pump.csv", ignore="operator", missing=-9999)  # doctest: +SKIP
         >>> TadaDetector(window=60).fit(series.values)  # doctest: +SKIP
     """
-    options = Options(
-        time_column=as_columns(time_column),
-        label_column=as_columns(label_column),
-        normal_label=None if normal_label is None else str(normal_label),
-        channels=as_columns(channels),
-        ignore=as_columns(ignore) or (),
-        absent_ok=absent_ok,
-        header=header,
-        skip_rows=skip_rows,
-        delimiter=None if delimiter is None else _DELIMITER_NAMES.get(delimiter, delimiter),
-        decimal=decimal,
-        encoding=encoding,
-        missing=tuple(map(str, [missing] if isinstance(missing, str | int | float) else missing)),
-        date_order=date_order,
-        time_format=time_format,
-        sort=sort,
-        transpose=transpose,
-        sheet=sheet,
-        member=member,
-        max_channels=max_channels,
-        max_unpacked_mb=max_unpacked_mb,
-    )
+    options = Options.parse({name: value for name, value in locals().items() if name != "path"})
     path = Path(path).expanduser()
-    notes = Notes()
-    try:
-        contents = _load(path, options, notes)
+    name, notes = clean_name(path.name), Notes()
+    with naming_errors(name):
+        contents = load(path, options, notes)
         if isinstance(contents, Table):
-            series = series_from_table(contents, path.name, options, notes)
+            recording = record_one(contents, name, options, notes)
         else:
-            series = series_from_mapped_array(contents, path.name, options, notes)
-    except ValueError as error:
-        raise ValueError(f"{path.name}: {' '.join(str(error).splitlines())}") from error.__cause__
-    for warning in notes.warnings:
-        warnings.warn(f"{path.name}: {warning}", stacklevel=2)
-    return series
+            recording = record_matrix(contents, name, options, notes)
+    return finish(recording, options)
 
 
-def _load(path: Path, options: Options, notes: Notes) -> Table | np.ndarray:
+def load(path: Path, options: Options, notes: Notes) -> Table | np.ndarray:
     """The file's table, or its array if that can stay on disk."""
     data = _contents(path)
     if data[: len(_binary.NPY_MAGIC)] == _binary.NPY_MAGIC and path.is_file():
@@ -155,6 +145,8 @@ def _load(path: Path, options: Options, notes: Notes) -> Table | np.ndarray:
         return _binary.read_parquet(data, options)
     if start.startswith(b"PK\x03\x04"):
         return read_workbook(bytes(data), options, notes)
+    if is_matlab(start):
+        return read_matlab(bytes(data), options, notes)
     if _binary.is_edf(start):
         return _binary.read_edf(data, options)
     for magic, description in _OTHER_FORMATS.items():
@@ -173,6 +165,8 @@ def _contents(path: Path) -> Contents:
 
 
 def _can_stay_mapped(array: np.ndarray, options: Options) -> bool:
-    picks_columns = options.time_column or options.label_column or options.channels or options.ignore
+    picks_columns = (
+        options.time_column or options.label_column or options.channels or options.ignore or options.by
+    )
     is_native_float = array.dtype in (np.float16, np.float32, np.float64)
     return array.nbytes >= _MAPPED_BYTES and is_native_float and not picks_columns and not options.missing

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tada_torch.io.series._body import Row
-from tada_torch.io.series._cells import is_comment, is_missing, is_value
 from tada_torch.io.series._header import find_layout
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._table import Notes, Table, check_width, counted, is_text, shown, spread_sample
+from tada_torch.io.series.cells import is_comment, is_missing, is_value
 
 _SUMMARY_WORD = re.compile(
     r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average|avg|median"
@@ -29,7 +29,9 @@ def table_from_rows(rows: Sequence[Row], options: Options, notes: Notes) -> Tabl
     rows = [[*row, *[""] * (width - len(row))] for row in rows]
     layout = find_layout(rows[:HEAD_ROWS], options.header, notes)
     columns = zip(*rows[layout.first_data_row :], strict=True)
-    table = Table([pa.chunked_array([cells], pa.string()) for cells in columns], layout.header)
+    table = Table(
+        [pa.chunked_array([cells], pa.string()) for cells in columns], layout.header, units=layout.units
+    )
     return keep_data_rows(table, notes)
 
 

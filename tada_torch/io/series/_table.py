@@ -1,10 +1,12 @@
 """What every format is read into, and the notes taken on the way."""
 
 import mmap
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from tada_torch.io.series._options import Options, hint
@@ -20,6 +22,14 @@ class Table:
     header: list[str] | None
     decimal: str | None = None  # the decimal mark, where numbers already parsed have shown it
     is_matrix: bool = False  # a bare array: its columns are channels unless an option says otherwise
+    units: list[str] | None = None
+    n_index: int = 0  # the first columns may be the index of a frame, which is never a channel
+    time_at: int | None = None  # an index whose type shows it to be the time
+    row_labels: pd.Index | None = None  # a frame's index, which stands in for a time column
+
+    def take(self, rows: np.ndarray) -> "Table":
+        labels = None if self.row_labels is None else self.row_labels[rows]
+        return replace(self, columns=[column.take(rows) for column in self.columns], row_labels=labels)
 
     @property
     def n_rows(self) -> int:
@@ -32,6 +42,18 @@ class Notes:
 
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # Choices that further data must be read with.
+    states: dict[str, list[str]] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+
+
+@contextmanager
+def naming_errors(name: str) -> Iterator[None]:
+    """Make any refusal one line that starts with the name of the input."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{name}: {' '.join(str(error).splitlines())}") from error.__cause__
 
 
 def is_text(column: pa.ChunkedArray) -> bool:
@@ -41,7 +63,13 @@ def is_text(column: pa.ChunkedArray) -> bool:
 def spread_sample(column: pa.ChunkedArray, size: int = 200) -> list:
     """Up to about `size` filled cells from the whole length of a column."""
     filled = column.drop_null()
-    return filled.take(np.arange(0, len(filled), max(1, len(filled) // size))).to_pylist()
+    step = max(1, len(filled) // size)
+    rows = np.arange(0, len(filled), step)
+    # An even stride would meet the same few tags of a long table again and again.
+    rows[1:] -= np.random.default_rng(0).integers(step, size=len(rows[1:]))
+    if len(filled) < 100_000:
+        return filled.take(rows).to_pylist()
+    return [filled[row].as_py() for row in rows.tolist()]  # take would first join the chunks
 
 
 def counted(count: int, noun: str) -> str:

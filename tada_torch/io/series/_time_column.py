@@ -1,5 +1,6 @@
 """Finding the time column, and the row counters that are not channels either."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tada_torch.io.series import _names
-from tada_torch.io.series._cells import is_missing, is_timestamp
+from tada_torch.io.series import names
 from tada_torch.io.series._columns import Columns
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import is_text, shown, spread_sample
 from tada_torch.io.series._timestamps import epoch_unit, parse_timestamps, times_from_numbers
+from tada_torch.io.series.cells import is_missing, is_timestamp
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _MIN_ROWS_FOR_A_PATTERN = 5
@@ -22,11 +23,12 @@ _MIN_ROWS_FOR_A_PATTERN = 5
 class Time:
     times: pd.Index
     description: str
+    positions: tuple[int, ...] = ()
 
 
 def take_time(columns: Columns) -> Time | None:
     """Take the time from the free columns, and leave out other clocks and row counters."""
-    dated = [position for position in columns.unreserved() if _holds_timestamps(columns, position)]
+    dated = [position for position in columns.unreserved() if holds_timestamps(columns, position)]
     roles = {
         position: _numeric_role(columns, position)
         for position in columns.unreserved()
@@ -35,6 +37,8 @@ def take_time(columns: Columns) -> Time | None:
     clocks = [position for position, role in roles.items() if role == "time"]
     if columns.options.time_column is not None:
         positions = columns.time
+    elif columns.table.time_at in columns.free:
+        positions = [columns.table.time_at]
     else:
         positions = _best_dated(columns, dated) or _calendar(columns) or _best_clock(columns, clocks)
         positions = [*_numeric_date_for(columns, positions, clocks), *positions]
@@ -43,7 +47,6 @@ def take_time(columns: Columns) -> Time | None:
     for position in columns.unreserved():
         if position in dated or (position in clocks and positions):
             columns.leave_out(position, "also time" if positions else "time")
-            _check_same_clock(columns, positions, position)
         elif roles[position] == "index":
             columns.leave_out(position, "row index")
         elif roles[position] == "doubtful" and columns.options.time_column is None and not positions:
@@ -55,21 +58,80 @@ def take_time(columns: Columns) -> Time | None:
     return _read_time(columns, positions) if positions else None
 
 
-def _check_same_clock(columns: Columns, chosen: list[int], other: int) -> None:
-    """Historians export a time column beside each channel, and the rows need not line up."""
-    for position in chosen:
-        is_twin = columns.table.header and columns.header[position] == columns.header[other]
-        warning = f"the columns named {shown(columns.header[other])} differ, so channels may not line up"
-        differs = is_twin and not columns.table.columns[position].equals(columns.table.columns[other])
-        if differs and warning not in columns.notes.warnings:
-            columns.notes.warnings.append(warning)
+def own_clocks(columns: Columns) -> dict[int, Time]:
+    """The time column of each column of values, where a historian gives every sensor its own."""
+    free, header = columns.free, columns.header
+    if columns.options.time_column is not None or len(free) < 4:
+        return {}
+    clocks = [
+        position
+        for position in free
+        if holds_timestamps(columns, position)
+        or (
+            (names.is_time_name(header[position]) or _shares_stem(columns, position))
+            and _numeric_role(columns, position, named_as="time") == "time"
+        )
+    ]
+    # The layout repeats: every clock heads as many columns.
+    sizes = set(np.diff([*(free.index(clock) for clock in clocks), len(free)]).tolist())
+    if len(clocks) < 2 or clocks[0] != free[0] or min(sizes) < 2:
+        return {}
+    is_twin = len({header[clock] for clock in clocks}) == 1 or all(
+        _shares_stem(columns, clock) for clock in clocks
+    )
+    is_numbered = len({re.sub(r"\d+", "", names.name_key(header[clock])) for clock in clocks}) == 1
+    if not (is_twin or is_numbered or (len(sizes) == 1 and len(clocks) > 2)):
+        return {}
+    times = {clock: _read_time(columns, [clock]) for clock in clocks}
+    if (
+        len(
+            {
+                str(getattr(time.times, "tz", "numbers") is None) + time.times.dtype.kind.replace("i", "f")
+                for time in times.values()
+                if time
+            }
+        )
+        > 1
+    ):
+        raise ValueError(f"its time columns are of different kinds; choose one with {hint('time_column')}")
+    owners = {
+        position: max(clock for clock in clocks if clock < position)
+        for position in free
+        if position not in clocks
+    }
+    found = {position: time for position, clock in owners.items() if (time := times[clock])}
+    for position in [*free]:
+        if position not in found:
+            columns.take(position)
+    for position, time in found.items():
+        _drop_value_word(columns, position, header[time.positions[0]])
+    return found
+
+
+def _stem(name: str) -> str:
+    """The name without its last word: `FT101` for `FT101 Time`."""
+    return re.sub(r"[\W_]*[^\W_]+\W*$", "", name)
+
+
+def _shares_stem(columns: Columns, position: int) -> bool:
+    """Whether a column is named like `FT101 Time`, before one named like `FT101 Value`."""
+    name, following = columns.header[position], "".join(columns.header[position + 1 : position + 2])
+    stem = _stem(name)
+    return bool(stem) and names.is_time_name(name[len(stem) :]) and stem in (following, _stem(following))
+
+
+def _drop_value_word(columns: Columns, position: int, clock_name: str) -> None:
+    name, stem = columns.names[position], _stem(clock_name)
+    if stem and stem == _stem(name) and names.is_value_name(name[len(stem) :]) and stem not in columns.names:
+        if position not in columns.spared:
+            columns.names[position] = columns.header[position] = stem
 
 
 def _read_time(columns: Columns, positions: list[int]) -> Time | None:
     name = " + ".join(columns.names[position] for position in positions)
     cells = [columns.table.columns[position] for position in positions]
     has_dates = columns.options.time_format or any(
-        _holds_timestamps(columns, position) for position in positions
+        holds_timestamps(columns, position) for position in positions
     )
     numbers = [None if has_dates else columns.numbers.read(position) for position in positions]
     arrays = [column.values.to_numpy() for column in numbers if column is not None]
@@ -95,7 +157,7 @@ def _read_time(columns: Columns, positions: list[int]) -> Time | None:
             "the first column changes steadily and is taken as time; "
             f"if it is a channel, pass {hint('time_column', False)}"
         )
-    return Time(times.rename(name), shown(name) + (f" ({form})" if form else ""))
+    return Time(times.rename(name), shown(name) + (f" ({form})" if form else ""), tuple(positions))
 
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -108,7 +170,7 @@ def _filled_sample(column: pa.ChunkedArray) -> list[str]:
     return [cell for cell in map(str, spread_sample(column, 50)) if not is_missing(cell)]
 
 
-def _holds_timestamps(columns: Columns, position: int) -> bool:
+def holds_timestamps(columns: Columns, position: int) -> bool:
     column = columns.table.columns[position]
     if not is_text(column):
         return bool(pa.types.is_timestamp(column.type))
@@ -116,7 +178,7 @@ def _holds_timestamps(columns: Columns, position: int) -> bool:
     if 2 * sum(map(is_timestamp, sample)) > len(sample):
         return True
     # Words under the name of a time are times in a form that needs `time_format`.
-    is_expected = _names.is_time_name(columns.header[position]) or (
+    is_expected = names.is_time_name(columns.header[position]) or (
         columns.options.time_format is not None and position == columns.first
     )
     return is_expected and columns.numbers.read(position) is None
@@ -135,13 +197,13 @@ def _best_dated(columns: Columns, dated: list[int]) -> list[int]:
         return [
             position
             for position in clocks
-            if position == columns.first or _names.is_time_name(columns.header[position])
+            if position == columns.first or names.is_time_name(columns.header[position])
         ][:1]
 
     def rank(position: int) -> tuple[bool, bool, int]:
         cells = samples[position]
         is_readable = any(map(is_timestamp, cells))
-        return is_readable, _names.is_time_name(columns.header[position]), len(set(cells))
+        return is_readable, names.is_time_name(columns.header[position]), len(set(cells))
 
     best = max(dates, key=rank)
     if all(":" not in cell or "00:00:00" in cell for cell in samples[best]):
@@ -165,7 +227,7 @@ def _is_time_of_day(cells: list[str]) -> bool:
 
 def _calendar(columns: Columns) -> list[int]:
     """Year, month, day and so on, each in a column of its own."""
-    keys = {_names.name_key(columns.header[position]): position for position in columns.unreserved()}
+    keys = {names.name_key(columns.header[position]): position for position in columns.unreserved()}
     positions = []
     for field in _CALENDAR:
         if field not in keys or columns.numbers.read(keys[field]) is None:
@@ -175,42 +237,54 @@ def _calendar(columns: Columns) -> list[int]:
 
 
 def _best_clock(columns: Columns, clocks: list[int]) -> list[int]:
-    return sorted(clocks, key=lambda position: not _names.is_time_name(columns.header[position]))[:1]
+    return sorted(clocks, key=lambda position: not names.is_time_name(columns.header[position]))[:1]
 
 
-def _numeric_role(columns: Columns, position: int) -> str | None:
+def _numeric_role(columns: Columns, position: int, named_as: str | None = None) -> str | None:
     """`time`, `index`, `doubtful` or None. Both the name and the values must fit, since counters rise too."""
-    name = columns.header[position]
+    name = named_as or columns.header[position]
     is_first = position == columns.first
-    is_time_like = (
-        _names.is_time_name(name) or _names.is_possible_time_name(name) or _names.mentions_time(name)
-    )
-    is_index_like = _names.is_index_name(name) and (bool(name) or is_first)
+    is_time_like = names.is_time_name(name) or names.is_possible_time_name(name) or names.mentions_time(name)
+    is_index_like = names.is_index_name(name) and (bool(name) or is_first)
     values = columns.numbers.as_array(position) if is_first or is_time_like or is_index_like else None
     if values is None or not len(values := values[np.isfinite(values)]):
         return None
     course = _Course(values, name)
     if columns.table.header is None:
         return _headerless_role(columns, course)
-    if _names.is_time_name(name):
-        is_time = course.runs_one_way or course.is_epoch or _Course(np.sort(values), name).is_even
+    if names.is_time_name(name):
+        is_time = course.runs_one_way or course.is_epoch or _Course(np.unique(values), name).is_even
         return "time" if is_time else "doubtful"
-    if _names.is_blank_name(name):
+    if names.is_blank_name(name):
         if course.is_epoch and course.runs_one_way:
             return "time"
         return "index" if course.is_whole and course.mostly_moves else "time" if course.rises else None
+    if names.is_id_name(name) and 2 * len(np.unique(values)) <= len(values):
+        return None  # of a sensor or a machine, not of a row
     if is_index_like and course.is_whole and (course.rises or course.is_even or course.is_permutation):
         return "index"
-    if is_time_like and course.is_epoch and course.runs_one_way and course.evenness(0.5) > 0.6:
+    if (
+        is_time_like
+        and course.is_epoch
+        and course.runs_one_way
+        and (course.evenness(0.5) > 0.6 or _is_beside_tags(columns))
+    ):
         return "time"
-    if _names.is_possible_time_name(name):
-        if course.is_epoch and course.runs_one_way:
+    if names.is_possible_time_name(name):
+        if (course.is_epoch and course.runs_one_way) or (
+            (course.is_epoch or course.runs_one_way) and _is_beside_tags(columns)
+        ):
             return "time"
         is_lower_t = is_first and course.rises and not name.startswith("T")  # T is a temperature
-        if is_lower_t or (course.is_even and (is_first or _names.name_key(name) == "t")):
+        if is_lower_t or (course.is_even and (is_first or names.name_key(name) == "t")):
             return "time"
     is_suspect = (course.is_even and (is_first or is_time_like)) or (course.rises and is_time_like)
     return "doubtful" if is_suspect and len(values) >= _MIN_ROWS_FOR_A_PATTERN else None
+
+
+def _is_beside_tags(columns: Columns) -> bool:
+    """In a long table, times repeat and so have no even steps to be known by."""
+    return any(map(names.is_tag_name, columns.header)) and any(map(names.is_value_name, columns.header))
 
 
 def _headerless_role(columns: Columns, course: "_Course") -> str | None:

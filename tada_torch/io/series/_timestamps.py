@@ -2,21 +2,23 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tada_torch.io.series._cells import MISSING_WORDS, MONTH_NAME
-from tada_torch.io.series._options import Options, hint
+from tada_torch.io.series._options import DateOrder, Options, hint
 from tada_torch.io.series._table import shown
+from tada_torch.io.series.cells import MISSING_WORDS, MONTH_NAME, parse_number
 
 _PARTS = (
     r"(?i)^(?P<date>.*?)(?:[T_, ]*(?P<hour>\d+):(?P<minute>\d\d)(?::(?P<second>\d\d))?"
     r"(?:[.,:](?P<fraction>\d+))? *(?P<half>[AP]\.?M\b\.?)?"
     r" *(?P<zone>(?:UTC|GMT)?[-+]\d\d?:?(?:\d\d)?|[A-Z]{1,5}\b)?(?P<year> \d{4})?)?$"
 )
+_GO_ZONE = r" ([-+]\d\d)(\d\d) (?:[A-Za-z]+|[-+]\d+)(?: m=[-+][\d.]+)?$"  # +0100 CET m=+0.25
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})\.?")
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "EDT": -4, "PDT": -7}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -25,9 +27,26 @@ _EPOCH_SECONDS = (6e8, 4.2e9)  # 1989 to 2103
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
+def parse_times(
+    cells: Sequence[str], *, date_order: DateOrder | None = None, time_format: str | None = None
+) -> pd.Index:
+    """The times in these cells, by the rules for a file's time column: timestamps, or else numbers.
+
+    >>> str(parse_times(["30.01.2026 08:00"])[0]), str(parse_times(["1772409600"])[0])
+    ('2026-01-30 08:00:00', '2026-03-02 00:00:00+00:00')
+    """
+    numbers = [parse_number(cell) for cell in cells]
+    if time_format is None and None not in numbers:
+        return times_from_numbers(np.array(numbers, np.float64), "")[0]
+    column = pa.chunked_array([[cell.strip() for cell in cells]], pa.string())
+    return parse_timestamps(column, "time", Options(date_order=date_order, time_format=time_format))
+
+
 def parse_timestamps(column: pa.ChunkedArray, name: str, options: Options) -> pd.Index:
     """Timestamps, or seconds where the cells have a time of day and no date. Missing cells stay missing."""
     if options.time_format is None:
+        if re.search(_GO_ZONE, "".join(column.drop_null()[:1].to_pylist())):
+            column = pc.replace_substring_regex(column, _GO_ZONE, r"\1:\2")
         try:
             return _zoned_like(pd.DatetimeIndex(column.cast(_iso_type(column)).to_pandas()), column)
         except pa.ArrowInvalid:

@@ -9,7 +9,20 @@ from pathlib import PurePosixPath
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._table import Contents, check_unpacked_size, listed, shown
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".npy", ".xlsx", ".xlsm", ".edf", ".bdf")
+TABLE_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".parquet",
+    ".pq",
+    ".npy",
+    ".xlsx",
+    ".xlsm",
+    ".edf",
+    ".bdf",
+    ".mat",
+)
 ARCHIVE_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError)
 _GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
 _BLOCK = 1 << 20

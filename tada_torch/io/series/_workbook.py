@@ -2,16 +2,17 @@
 
 import datetime
 import io
+import re
 import warnings
 from itertools import islice
 from typing import Any
 
 from tada_torch.io.series._body import Row
-from tada_torch.io.series._cells import is_value
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._rows import HEAD_ROWS, table_from_rows
 from tada_torch.io.series._table import Notes, Table, check_unpacked_size, listed, shown
 from tada_torch.io.series._unpack import ARCHIVE_ERRORS
+from tada_torch.io.series.cells import is_value
 
 
 def read_workbook(data: bytes, options: Options, notes: Notes) -> Table:
@@ -58,8 +59,8 @@ def _holds_numbers(sheet: Any) -> bool:
 def _read_rows(sheet: Any, options: Options) -> list[Row]:
     rows: list[Row] = []
     width = 0
-    for cells in sheet.iter_rows(min_row=options.skip_rows + 1, values_only=True):
-        row = [_as_text(cell) for cell in cells]
+    for cells in sheet.iter_rows(min_row=options.skip_rows + 1):
+        row = [_as_text(_value(cell, sheet.parent.epoch)) for cell in cells]
         while row and not row[-1]:
             row.pop()
         if row or (rows and rows[-1]):
@@ -68,6 +69,20 @@ def _read_rows(sheet: Any, options: Options) -> list[Row]:
         width = max(width, len(row))
         check_unpacked_size(8 * width * len(rows), options)
     return rows
+
+
+def _value(cell: Any, epoch: datetime.datetime) -> object:
+    """A time of day that has run past 24 hours comes as a date just after the epoch. It is a duration."""
+    value = cell.value
+    if (
+        isinstance(value, datetime.datetime)
+        and value.year <= 1904
+        and not re.search("[yd]", cell.number_format.lower())
+    ):
+        from openpyxl.utils.datetime import to_excel
+
+        return datetime.timedelta(milliseconds=round(to_excel(value, epoch) * 86_400_000))
+    return value
 
 
 def _as_text(cell: object) -> str:

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from tada_torch.io.series import _read
-from tada_torch.io.series._cells import parse_number
 from tada_torch.io.series._delimiter import detect_delimiter
-from tada_torch.io.series._names import unique_names
+from tada_torch.io.series.cells import parse_number
+from tada_torch.io.series.names import unique_names
 
 
 def insert(text, position, line):

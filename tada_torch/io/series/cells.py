@@ -3,7 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+
+from tada_torch.io.series._durations import UNIT_SECONDS
 
 MISSING_WORDS = frozenset(
     {
@@ -23,6 +25,31 @@ BOOLEAN_WORDS = {
     **dict.fromkeys(("true", "yes", "on", "open", "wahr", "vrai", "verdadero"), 1.0),
     **dict.fromkeys(("false", "no", "off", "closed", "falsch", "faux", "falso"), 0.0),
 }
+# Sensors are called `run` or `high` too, so these are values only in a column of such words.
+_OFF_WORDS = (
+    "stopped stop idle standby man manual hand local inactive disabled low lo down close shut offline "
+    "disconnected unloaded reverse rev reset aus zu arrêt"
+)
+_ON_WORDS = (
+    "running run started start auto automatic remote active enabled high hi up opened online "
+    "connected loaded forward fwd set ein auf marche"
+)
+STATE_WORDS = dict.fromkeys(_OFF_WORDS.split(), 0.0) | dict.fromkeys(_ON_WORDS.split(), 1.0) | BOOLEAN_WORDS
+
+OPC_GOOD = 192
+_OPC_UA_UNCERTAIN, _OPC_UA_BAD = 1 << 30, 1 << 31
+_GOOD_QUALITY = ("good", "gut", "uncertain")
+_BAD_QUALITY = ("bad", "schlecht", "invalid", "not good", "fail", "stale", "suspect", "questionable")
+
+_PREFIXES = {
+    **{"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "": 1.0},
+    **{"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "P": 1e15},
+    **{prefix: 1024.0**power for power, prefix in enumerate(("Ki", "Mi", "Gi", "Ti", "Pi"), 1)},
+}
+_PREFIXED = re.compile(
+    rf"({'|'.join(_PREFIXES)})((?:B|b|bit|bps|Bps|W|Wh|VA|var|V|A|Ah|Hz|Pa|bar|g|m|l|L|N|Nm|J|Ω|p|ops|req)(?:/\w+)?)"
+)
+_COUNT_SUFFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "Bil": 1e9}
 
 MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TIMESTAMP = re.compile(
@@ -36,7 +63,7 @@ _DIGITS = {
     ",": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d+)?|,\d+"),
 }
 _SIGNED = re.compile(r"([-+]?)([\d.,][\d.,' ]*)(?:[ed]([-+]?\d+))?", re.IGNORECASE)
-_QUANTITY = re.compile(r"([$€£]?) ?([-+]?\d[\d.,]*) ?((?:[^\W\d_]|[%°$€£/]){0,6})")
+_QUANTITY = re.compile(r"([$€£]?) ?([-+]?\d[\d.,]*) ?((?:[^\W\d_]|[%°$€£/]){0,7})")
 _INFINITY = re.compile(r"[-+]?(?:inf|infinity|\u221e|1\.#inf)", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
@@ -114,3 +141,66 @@ def split_unit(text: str) -> tuple[str, str] | None:
     """`12.5 %` as `("12.5", "%")`, or None for a cell that is not a number with a unit."""
     match = _QUANTITY.fullmatch(text)
     return (match[2], match[1] + match[3]) if match and match[1] + match[3] else None
+
+
+def unit_factor(unit: str, target: str) -> float | None:
+    """What turns a number in `unit` into one in `target`, or None if they measure different things.
+
+    >>> unit_factor("GiB", "MiB"), unit_factor("s", "ms"), unit_factor("kW", "bar")
+    (1024.0, 1000.0, None)
+    """
+    if unit == target:
+        return 1.0
+    for sizes in (UNIT_SECONDS, _COUNT_SUFFIXES):
+        if unit in sizes and target in sizes:
+            return sizes[unit] / sizes[target]
+    have, want = _PREFIXED.fullmatch(unit), _PREFIXED.fullmatch(target)
+    return _PREFIXES[have[1]] / _PREFIXES[want[1]] if have and want and have[2] == want[2] else None
+
+
+def state_values(words: Collection[str]) -> dict[str, float] | None:
+    """0 and 1 for the words of a two-state channel, given in lower case, or None if they are no such words.
+
+    Two words of no known meaning go by the alphabet.
+
+    >>> state_values({"running", "stopped"})
+    {'stopped': 0.0, 'running': 1.0}
+    """
+    ordered = sorted(words, key=lambda word: (STATE_WORDS.get(word, 0.5), word))
+    if len(ordered) == 2:
+        return dict(zip(ordered, (0.0, 1.0), strict=True))
+    return (
+        {word: STATE_WORDS[word] for word in ordered}
+        if ordered and set(ordered) <= {*STATE_WORDS} and len(ordered) == 1
+        else None
+    )
+
+
+def is_quality_mark(text: str) -> bool:
+    """Whether a cell is a quality under any heading: `Good`, `Bad_NoCommunication` or OPC's 192."""
+    return text.strip().lower().startswith((*_GOOD_QUALITY, "bad")) or parse_number(text) == OPC_GOOD
+
+
+def good_quality_code(counts: Mapping[float, int], name: str = "") -> float | None:
+    """The code for good in a column with this name, from how often each code occurs. None if in doubt."""
+    if any(OPC_GOOD <= code < 256 for code in counts):
+        return OPC_GOOD
+    if "questionable" in name.lower() or any(abs(code) >= _OPC_UA_UNCERTAIN for code in counts):
+        return 0
+    if set(counts) <= {0, 1} and re.search("valid|good", name.lower()):
+        return 1
+    if 100 in counts and all(0 <= code <= 100 for code in counts):  # per cent
+        return 100
+    return next(iter(counts), 0) if len(counts) <= 1 else None
+
+
+def is_bad_quality(text: str, good_code: float = OPC_GOOD) -> bool:
+    """Whether a quality cell says that its reading is not to be used. Blank and uncertain ones do not."""
+    word = text.strip().lower()
+    code = parse_number(word)
+    if code is None or not math.isfinite(code):
+        is_blank = len(word) < 3 or word.lstrip("#<(").startswith(("na", "n/a", "null", "none", "--"))
+        return word.startswith(_BAD_QUALITY) or (is_missing(word) and not is_blank)
+    if good_code == OPC_GOOD:
+        return code < 64 or code >= _OPC_UA_BAD
+    return code != good_code and not _OPC_UA_UNCERTAIN <= code < _OPC_UA_BAD

@@ -1,0 +1,225 @@
+"""Many files and many machines, as named series."""
+
+import copy
+import glob
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pandas.api.typing import DataFrameGroupBy
+from tqdm import tqdm
+
+from tada_torch.io.series._assemble import record, record_matrix, split_machines
+from tada_torch.io.series._frames import is_frame, machine_levels, record_plain_frame, table_from_frame
+from tada_torch.io.series._joining import Part, chains, join
+from tada_torch.io.series._options import Options
+from tada_torch.io.series._read import SERIES_SUFFIXES, load
+from tada_torch.io.series._recording import finish
+from tada_torch.io.series._series import Series
+from tada_torch.io.series._table import Notes, Table, naming_errors
+from tada_torch.io.series.names import clean_name, unique_names
+
+
+class SeriesSet(dict[str, Series]):
+    """Series by name. `failures` has a one-line message for each file or machine that could not be read."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.failures: dict[str, str] = {}
+
+
+def find_files(sources: Any) -> list[Path]:
+    """The files that one or several paths, patterns and folders stand for, each once.
+
+    A folder gives the files in it and below it that have a suffix of `SERIES_SUFFIXES`, without hidden ones.
+
+    Raises:
+        FileNotFoundError: a pattern or a folder has no such file. A plain path is passed on unchecked.
+    """
+    files: list[Path] = []
+    for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
+        path = Path(source).expanduser()
+        if path.is_dir():
+            found = [file for file in path.rglob("*") if _is_series_file(file, path)]
+        elif not path.exists() and re.search(r"[*?[]", str(path)):
+            matches = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207 (absolute patterns)
+            found = [
+                file
+                for match in matches
+                for file in ([match] if match.is_file() else match.rglob("*"))
+                if file == match or _is_series_file(file, match)
+            ]
+        else:
+            found = [path]
+        if not found:
+            raise FileNotFoundError(f"{clean_name(str(source))}: no series files there")
+        files += sorted(found, key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(20), str(file)))
+    first_spelling: dict[Path, Path] = {}
+    for file in files:
+        first_spelling.setdefault(file.resolve(), file)
+    return list(first_spelling.values())
+
+
+def _is_series_file(file: Path, folder: Path) -> bool:
+    is_hidden = any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
+    is_about = file.stem.lower() in ("readme", "license", "licence")
+    return file.suffix.lower() in SERIES_SUFFIXES and not is_hidden and not is_about and file.is_file()
+
+
+def read_many(sources: Any, *, progress: bool = False, **options: Any) -> SeriesSet:
+    """Read files and frames as one series for each machine or recording.
+
+    Files with the same channels that follow on in time are joined. A source that cannot be read raises a
+    warning and is listed in `failures`, and the others are still returned.
+
+    Args:
+        sources: a path, a pattern, a folder, a frame or a `Series`; a list of those; a dict of any of
+            these by name; or a pandas or Polars `groupby`.
+        progress: show a bar while reading.
+        options: those of `read_series`. `by` names the machine column, which a `(machine, time)` index needs not.
+
+    Raises:
+        ValueError, OSError: nothing at all could be read.
+    """
+    reader = _Reader(Options.parse(options), progress)
+    if isinstance(sources, DataFrameGroupBy):
+        numbers = sources.ngroup().to_numpy()
+        for key, frame in sources:
+            reader.read(frame, _group_name(key), _key_columns(sources.keys, frame))
+        for name, rows in sources.indices.items():
+            if (name := _group_name(name)) in reader.found and len(numbers):
+                reader.found[name] = replace(reader.found[name], source_positions=np.asarray(rows))
+    elif isinstance(sources, Mapping):
+        for key, source in sources.items():
+            reader.read(source, _group_name(key))
+    elif type(sources).__name__ == "GroupBy":  # of Polars
+        for key, frame in sources:
+            reader.read(frame, _group_name(key), _key_columns(sources.by, frame))
+    else:
+        reader.read(sources)
+    if not reader.found:
+        if len(reader.errors) == 1:
+            raise reader.errors[0]
+        messages = list(reader.found.failures.values())
+        raise ValueError(f"nothing could be read: {' | '.join(messages[:3]) or 'no source was given'}")
+    for message in reader.found.failures.values():
+        warnings.warn(f"skipped {message}", stacklevel=2)
+    return reader.found
+
+
+def _group_name(key: Any) -> str:
+    return clean_name(" ".join(map(str, key)) if isinstance(key, tuple) else str(key))
+
+
+def _key_columns(keys: Any, frame: Any) -> tuple[str, ...]:
+    if isinstance(keys, list | tuple):
+        return tuple(column for key in keys for column in _key_columns(key, frame))
+    return (keys,) if isinstance(keys, str) and keys in frame.columns else ()
+
+
+class _Reader:
+    def __init__(self, options: Options, progress: bool) -> None:
+        self.found = SeriesSet()
+        self.errors: list[Exception] = []
+        self._options, self._progress = options, progress
+
+    def read(self, sources: Any, name: str | None = None, key_columns: tuple[str, ...] = ()) -> None:
+        """Add the series in these sources, under one name if they have one."""
+        items = list(sources) if isinstance(sources, list | tuple | Iterator) else [sources]
+        files: list[Path] = []
+        others = []
+        for item in items:
+            if isinstance(item, str | os.PathLike):
+                with self._noting_failure(str(item)):
+                    files += find_files(item)
+            elif isinstance(item, Series) or is_frame(item):
+                others.append(item)
+            else:
+                raise TypeError(f"expected paths, frames or Series, got {type(item).__name__}")
+        files = list({file.resolve(): file for file in files}.values())
+        parts: list[Part] = []
+        bar = tqdm(files, "Reading", unit="file", leave=False, disable=not self._progress or len(files) < 2)
+        for file, label in zip(bar, _short_names(files), strict=True):
+            with self._noting_failure(label):
+                notes = Notes()
+                with naming_errors(label):
+                    contents = load(file, self._options, notes)
+                parts += self._parts(contents, label, notes, self._options)
+        groups = chains(parts, self._options)
+        for number, item in enumerate(others, 1):
+            label = name or ("frame" if len(items) == 1 else f"frame {number}")
+            if isinstance(item, Series):
+                self._add(replace(item, name=name or item.name or label))
+                continue
+            options = replace(self._options, ignore=self._options.ignore + key_columns)
+            with self._noting_failure(label):
+                groups += [[part] for part in self._frame_parts(item, label, options)]
+        for chain in groups:
+            recording = join(chain)
+            if name is not None and recording.name != name:
+                recording.name = name if len(groups) == 1 else f"{name} {recording.name}"
+            if recording.name in self.found and chain[0].machine is not None:
+                recording.name += f" in {chain[0].file}"
+            with self._noting_failure(recording.name):
+                self._add(finish(recording, self._options))
+
+    def _frame_parts(self, frame: Any, label: str, options: Options) -> list[Part]:
+        with naming_errors(label):
+            if recording := record_plain_frame(frame, label, options):
+                return [Part(recording, label)]
+            table = table_from_frame(frame, options)
+        return self._parts(table, label, Notes(), options)
+
+    def _parts(self, contents: Table | np.ndarray, label: str, notes: Notes, options: Options) -> list[Part]:
+        with naming_errors(label):
+            if not isinstance(contents, Table):
+                return [Part(record_matrix(contents, label, options, notes), label)]
+            options = replace(options, by=options.by or machine_levels(contents))
+            machines = list(split_machines(contents, options))
+            if not machines:
+                return [self._learned(Part(record(contents, label, options, notes), label))]
+        parts = []
+        for machine, table, rows in machines:
+            options = replace(options, states=self._options.states, units=self._options.units)
+            with self._noting_failure(f"{machine} in {label}"), naming_errors(f"{machine} in {label}"):
+                recording = record(table, machine, options, copy.deepcopy(notes))
+                recording.positions = rows
+                parts.append(self._learned(Part(recording, label, machine)))
+        return parts
+
+    def _learned(self, part: Part) -> Part:
+        """Later sources are read with the same units and the same words for 0 and 1."""
+        options, notes = self._options, part.recording.notes
+        self._options = replace(
+            options, states={**notes.states, **options.states}, units={**notes.units, **options.units}
+        )
+        return part
+
+    def _add(self, series: Series) -> None:
+        name = unique_names([*self.found, series.name])[-1] if series.name in self.found else series.name
+        self.found[name] = replace(series, name=name)
+
+    @contextmanager
+    def _noting_failure(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, OSError) as error:
+            self.errors.append(error)
+            reason = getattr(error, "strerror", None)
+            self.found.failures[name] = f"{name}: {reason}" if reason else str(error)
+
+
+def _short_names(files: list[Path]) -> list[str]:
+    """Each file's path below the folder that they all share."""
+    paths = [Path(os.path.normpath(file.absolute())) for file in files]
+    try:
+        shared = os.path.commonpath([path.parent for path in paths])
+    except ValueError:  # no files, or several drives
+        return [clean_name(str(path)) for path in paths]
+    return [clean_name(path.relative_to(shared).as_posix()) for path in paths]
