@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from tada_torch.io.series._columns import Columns
@@ -15,11 +14,12 @@ from tada_torch.io.series._labels import take_labels
 from tada_torch.io.series._long import Pivot, pivot
 from tada_torch.io.series._matrix import check_orientation, clean_tracks, clean_values, find_clocks
 from tada_torch.io.series._options import Options, hint
+from tada_torch.io.series._own_clocks import spread_over_clocks, take_own_clocks
 from tada_torch.io.series._quality import take_wide_quality
 from tada_torch.io.series._recording import Recording
 from tada_torch.io.series._table import Notes, Table, check_channel_count, counted, listed, shown
-from tada_torch.io.series._time_column import Time, own_clocks, take_time
-from tada_torch.io.series.cells import is_timestamp
+from tada_torch.io.series._time_column import take_time
+from tada_torch.io.series.cells import STATE_WORDS, is_timestamp
 from tada_torch.io.series.names import clean_name, is_id_name, is_machine_name, unique_names, unit_in_name
 
 
@@ -55,7 +55,7 @@ def record(table: Table, name: str, options: Options, notes: Notes) -> Recording
     recording = Recording(
         name, [], table.header is not None and not table.is_matrix, notes, left_out=columns.left_out
     )
-    clocks = own_clocks(columns)
+    clocks = take_own_clocks(columns)
     time = next(iter(clocks.values())) if clocks else take_time(columns)
     if time is None:
         recording.row_labels = table.row_labels
@@ -83,9 +83,7 @@ def record(table: Table, name: str, options: Options, notes: Notes) -> Recording
         values[recording.is_bad] = np.nan
     clean_values(values, channels, notes)
     if time is not None and not all(other.times.equals(time.times) for other in clocks.values()):
-        _spread_over_clocks(
-            recording, [clocks[position] for position in positions], clocks[next(iter(clocks))]
-        )
+        spread_over_clocks(recording, [clocks[position] for position in positions], time)
     else:
         leave_out_clocks(recording, [position not in columns.reserved for position in positions])
     return recording
@@ -161,25 +159,6 @@ def _record_long(recording: Recording, columns: Columns, by_tag: Pivot) -> None:
     columns.notes.units |= recording.units
 
 
-def _spread_over_clocks(recording: Recording, clocks: list[Time], first: Time) -> None:
-    """Give each channel the times of its own time column, so that rows are never paired by position."""
-    distinct = {time.positions: time.times for time in [first, *clocks]}
-    n_rows = len(first.times)
-    starts = {positions: number * n_rows for number, positions in enumerate(distinct)}
-    tracks = zip(recording.as_tracks(), clocks, strict=True)
-    recording.tracks = [Track(rows + starts[time.positions], values) for (rows, values), time in tracks]
-    zone = getattr(first.times, "tz", None)
-    parts = [
-        times.tz_convert(zone) if zone and isinstance(times, pd.DatetimeIndex) else times
-        for times in distinct.values()
-    ]
-    recording.times = parts[0].append(parts[1:]).rename(first.times.name)
-    recording.values, recording.is_bad, recording.n_clocks = None, None, len(distinct)
-    recording.time_role = f"{len(distinct)} time columns"
-    if recording.labels is not None:
-        recording.labels = np.append(recording.labels, np.full(n_rows * (len(distinct) - 1), -1))
-
-
 def _leave_out_ids(columns: Columns) -> None:
     for position in columns.unreserved():
         name = columns.header[position]
@@ -188,8 +167,8 @@ def _leave_out_ids(columns: Columns) -> None:
         elif is_id_name(name) and holds_names(columns, position):
             columns.leave_out(position, "id")
         elif is_machine_name(name) and holds_names(columns, position):
-            found = Groups.of(columns.table.columns[position]).names
-            if len(found) == 1 and found[0] not in ("0", "1") and not columns.numbers.holds_states(position):
+            first, *others = Groups.of(columns.table.columns[position]).names
+            if not others and first.lower() not in ("0", "1", *STATE_WORDS):
                 columns.leave_out(position, "id")
 
 

@@ -37,10 +37,9 @@ _ROLE_TESTS: tuple[Callable[[str], object], ...] = (
 
 def is_frame(data: Any) -> bool:
     """Whether `as_series` takes this: a pandas or Polars frame, or any table that Arrow can import."""
-    is_table = hasattr(data, "columns") or hasattr(data, "schema") if not _is_lazy(data) else True
-    return (
-        isinstance(data, pd.DataFrame) or _is_lazy(data) or (is_table and hasattr(data, "__arrow_c_stream__"))
-    )
+    if isinstance(data, pd.DataFrame) or _is_lazy(data):
+        return True
+    return hasattr(data, "__arrow_c_stream__") and (hasattr(data, "columns") or hasattr(data, "schema"))
 
 
 def _is_lazy(data: Any) -> bool:

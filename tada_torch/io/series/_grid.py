@@ -15,6 +15,7 @@ from tada_torch.io.series._durations import format_duration
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._spacing import (
     GAP_STEPS,
+    as_utc,
     measure_spacing,
     nearest_round,
     report_gaps,
@@ -160,7 +161,7 @@ def align(
 
 def _ticks(times: pd.Index) -> np.ndarray:
     if isinstance(times, pd.DatetimeIndex):
-        return times.as_unit("ns").values.view(np.int64)
+        return as_utc(times.as_unit("ns")).view(np.int64)
     ticks = np.nan_to_num(times.to_numpy(np.float64)) * (seconds_per_unit(times) * _SECOND)
     if np.abs(ticks).max() >= 2**62:
         raise ValueError(
@@ -210,8 +211,10 @@ def _share_a_clock(moments: np.ndarray, steps: np.ndarray, step: float, has_slow
     """Whether the times of all readings are those of the busiest channel, give or take dropped ones."""
     if len(moments) == len(steps) + 1 and not has_slow:
         return True
-    return share_near(steps, step, 0.25) > 0.7 and bool(
-        np.mean(np.diff(moments) < 0.75 * step * _SECOND) < 0.01
+    return (
+        len(steps) > 0.7 * len(moments)
+        and share_near(steps, step, 0.25) > 0.7
+        and bool(np.mean(np.diff(moments) < 0.75 * step * _SECOND) < 0.01)
     )
 
 

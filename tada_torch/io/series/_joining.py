@@ -12,7 +12,7 @@ import pandas as pd
 from tada_torch.io.series._grid import Track
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._recording import SAME_PERIOD, Recording
-from tada_torch.io.series._spacing import GAP_STEPS, elapsed, usual_step
+from tada_torch.io.series._spacing import GAP_STEPS, elapsed, end_to_end, usual_step
 from tada_torch.io.series._table import Notes
 
 _DATE = re.compile(
@@ -32,7 +32,7 @@ class Part:
     def span(self) -> tuple[float, float, float] | None:
         """The first and last time and the usual step, in seconds. None unless the times are dates."""
         times, tracks = self.recording.times, self.recording.tracks
-        if not isinstance(times, pd.DatetimeIndex) or (self.recording.n_clocks > 1 and not tracks):
+        if not isinstance(times, pd.DatetimeIndex):
             return None
         busiest = times[max((track.rows for track in tracks), key=len)] if tracks else times
         step = usual_step(np.diff(np.sort(elapsed(busiest))))
@@ -112,22 +112,21 @@ def join(chain: list[Part]) -> Recording:
         notes.states |= own.states
         notes.units |= own.units
     is_wide = all(recording.values is not None for recording in recordings)
-    zone = getattr(first.times, "tz", None)
-    times, rows = [], []
+    times: list[pd.Index] = []
+    rows = []
     for recording in recordings:
-        assert isinstance(recording.times, pd.DatetimeIndex)
-        own_times = recording.times.tz_convert(zone) if zone else recording.times
+        own_times = recording.times
+        assert own_times is not None
         is_repeat = own_times.isin(times[-1]) if times and is_wide else np.zeros(len(own_times), bool)
         kept = np.flatnonzero(~is_repeat)
-        is_newest_first = is_wide and own_times.is_monotonic_decreasing and own_times[0] > own_times[-1]
-        rows.append(kept[::-1] if is_newest_first else kept)
+        rows.append(kept[::-1] if is_wide and own_times[0] > own_times[-1] else kept)
         times.append(own_times[rows[-1]])
     joined = replace(
         first,
         name=chain[0].machine or f"{chain[0].file} to {chain[-1].file}",
         channels=channels,
         notes=notes,
-        times=times[0].append(times[1:]).rename(times[0].name),
+        times=end_to_end(times),
         units={name: unit for recording in recordings for name, unit in recording.units.items()},
         values=None,
         is_bad=None,

@@ -89,11 +89,10 @@ def read_many(sources: Any, *, progress: bool = False, **options: Any) -> Series
     """
     reader = _Reader(Options.parse(options), progress)
     if isinstance(sources, DataFrameGroupBy):
-        numbers = sources.ngroup().to_numpy()
         for key, frame in sources:
             reader.read(frame, _group_name(key), _key_columns(sources.keys, frame))
         for name, rows in sources.indices.items():
-            if (name := _group_name(name)) in reader.found and len(numbers):
+            if (name := _group_name(name)) in reader.found:
                 reader.found[name] = replace(reader.found[name], source_positions=np.asarray(rows))
     elif isinstance(sources, Mapping):
         for key, source in sources.items():

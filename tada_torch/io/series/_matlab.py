@@ -67,9 +67,14 @@ def _numeric_arrays(variables: dict[str, Any], prefix: str = "") -> Iterator[tup
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _numeric_arrays(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and not name.startswith("__"):
-            if value.ndim in (1, 2) and value.size > 1:
-                yield prefix + name, value
+        elif (
+            isinstance(value, np.ndarray)
+            and value.dtype.kind in "fiub"
+            and value.ndim in (1, 2)
+            and value.size > 1
+            and not name.startswith("__")
+        ):
+            yield prefix + name, value
 
 
 def _check_size(data: bytes, options: Options) -> None:

@@ -68,17 +68,6 @@ class NumberReader:
         numbers = self.read(position)
         return None if numbers is None else numbers.values.to_numpy()
 
-    def holds_states(self, position: int) -> bool:
-        return (
-            is_text(self._table.columns[position])
-            and self.read(position) is not None
-            and not any(
-                character.isdigit()
-                for cell in spread_sample(self._table.columns[position], 5)
-                for character in cell
-            )
-        )
-
     def _convert(self, position: int) -> Numbers | None:
         column = self._table.columns[position]
         if is_text(column):

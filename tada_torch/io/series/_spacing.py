@@ -1,7 +1,5 @@
 """How far apart rows are: the sampling period, and the long gaps that split a series."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -23,14 +21,24 @@ _ROUND_PERIODS = np.array(
 
 def seconds_per_unit(times: pd.Index) -> float:
     """Numbers are seconds unless the column's name says otherwise, as `elapsed_ms` does."""
-    last_word = re.search(r"[^ ]*$", name_words(str(times.name or "")))
-    return UNIT_SECONDS.get(last_word[0] if last_word else "", 1.0)
+    return UNIT_SECONDS.get(name_words(str(times.name or "")).rpartition(" ")[2], 1.0)
+
+
+def as_utc(times: pd.DatetimeIndex) -> np.ndarray:
+    return (times if times.tz is None else times.tz_convert(None)).to_numpy()
+
+
+def end_to_end(parts: list[pd.Index]) -> pd.Index:
+    """Times of one kind as one index, in the zone and under the name of the first."""
+    zone = getattr(parts[0], "tz", None)
+    parts = [part.tz_convert(zone) if zone and isinstance(part, pd.DatetimeIndex) else part for part in parts]
+    return parts[0].append(parts[1:]).rename(parts[0].name)
 
 
 def elapsed(times: pd.Index) -> np.ndarray:
     """Seconds from a fixed start. Missing times are NaN."""
     if isinstance(times, pd.DatetimeIndex):
-        stamps = times.values
+        stamps = as_utc(times)
         return (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
     return times.to_numpy(np.float64) * seconds_per_unit(times)
 

@@ -1,6 +1,5 @@
 """Finding the time column, and the row counters that are not channels either."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +29,7 @@ def take_time(columns: Columns) -> Time | None:
     """Take the time from the free columns, and leave out other clocks and row counters."""
     dated = [position for position in columns.unreserved() if holds_timestamps(columns, position)]
     roles = {
-        position: _numeric_role(columns, position)
+        position: numeric_role(columns, position)
         for position in columns.unreserved()
         if position not in dated
     }
@@ -55,79 +54,10 @@ def take_time(columns: Columns) -> Time | None:
                 f"{shown(name)} is read as a channel, though it may be a time or a row counter; "
                 f"settle it with {hint('time_column', name)} or {hint('time_column', False)}"
             )
-    return _read_time(columns, positions) if positions else None
+    return read_time(columns, positions) if positions else None
 
 
-def own_clocks(columns: Columns) -> dict[int, Time]:
-    """The time column of each column of values, where a historian gives every sensor its own."""
-    free, header = columns.free, columns.header
-    if columns.options.time_column is not None or len(free) < 4:
-        return {}
-    clocks = [
-        position
-        for position in free
-        if holds_timestamps(columns, position)
-        or (
-            (names.is_time_name(header[position]) or _shares_stem(columns, position))
-            and _numeric_role(columns, position, named_as="time") == "time"
-        )
-    ]
-    # The layout repeats: every clock heads as many columns.
-    sizes = set(np.diff([*(free.index(clock) for clock in clocks), len(free)]).tolist())
-    if len(clocks) < 2 or clocks[0] != free[0] or min(sizes) < 2:
-        return {}
-    is_twin = len({header[clock] for clock in clocks}) == 1 or all(
-        _shares_stem(columns, clock) for clock in clocks
-    )
-    is_numbered = len({re.sub(r"\d+", "", names.name_key(header[clock])) for clock in clocks}) == 1
-    if not (is_twin or is_numbered or (len(sizes) == 1 and len(clocks) > 2)):
-        return {}
-    times = {clock: _read_time(columns, [clock]) for clock in clocks}
-    if (
-        len(
-            {
-                str(getattr(time.times, "tz", "numbers") is None) + time.times.dtype.kind.replace("i", "f")
-                for time in times.values()
-                if time
-            }
-        )
-        > 1
-    ):
-        raise ValueError(f"its time columns are of different kinds; choose one with {hint('time_column')}")
-    owners = {
-        position: max(clock for clock in clocks if clock < position)
-        for position in free
-        if position not in clocks
-    }
-    found = {position: time for position, clock in owners.items() if (time := times[clock])}
-    for position in [*free]:
-        if position not in found:
-            columns.take(position)
-    for position, time in found.items():
-        _drop_value_word(columns, position, header[time.positions[0]])
-    return found
-
-
-def _stem(name: str) -> str:
-    """The name without its last word: `FT101` for `FT101 Time`."""
-    return re.sub(r"[\W_]*[^\W_]+\W*$", "", name)
-
-
-def _shares_stem(columns: Columns, position: int) -> bool:
-    """Whether a column is named like `FT101 Time`, before one named like `FT101 Value`."""
-    name, following = columns.header[position], "".join(columns.header[position + 1 : position + 2])
-    stem = _stem(name)
-    return bool(stem) and names.is_time_name(name[len(stem) :]) and stem in (following, _stem(following))
-
-
-def _drop_value_word(columns: Columns, position: int, clock_name: str) -> None:
-    name, stem = columns.names[position], _stem(clock_name)
-    if stem and stem == _stem(name) and names.is_value_name(name[len(stem) :]) and stem not in columns.names:
-        if position not in columns.spared:
-            columns.names[position] = columns.header[position] = stem
-
-
-def _read_time(columns: Columns, positions: list[int]) -> Time | None:
+def read_time(columns: Columns, positions: list[int]) -> Time | None:
     name = " + ".join(columns.names[position] for position in positions)
     cells = [columns.table.columns[position] for position in positions]
     has_dates = columns.options.time_format or any(
@@ -240,7 +170,7 @@ def _best_clock(columns: Columns, clocks: list[int]) -> list[int]:
     return sorted(clocks, key=lambda position: not names.is_time_name(columns.header[position]))[:1]
 
 
-def _numeric_role(columns: Columns, position: int, named_as: str | None = None) -> str | None:
+def numeric_role(columns: Columns, position: int, named_as: str | None = None) -> str | None:
     """`time`, `index`, `doubtful` or None. Both the name and the values must fit, since counters rise too."""
     name = named_as or columns.header[position]
     is_first = position == columns.first

@@ -169,11 +169,9 @@ def state_values(words: Collection[str]) -> dict[str, float] | None:
     ordered = sorted(words, key=lambda word: (STATE_WORDS.get(word, 0.5), word))
     if len(ordered) == 2:
         return dict(zip(ordered, (0.0, 1.0), strict=True))
-    return (
-        {word: STATE_WORDS[word] for word in ordered}
-        if ordered and set(ordered) <= {*STATE_WORDS} and len(ordered) == 1
-        else None
-    )
+    if len(ordered) == 1 and ordered[0] in STATE_WORDS:
+        return {ordered[0]: STATE_WORDS[ordered[0]]}
+    return None
 
 
 def is_quality_mark(text: str) -> bool:

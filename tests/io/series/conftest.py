@@ -57,3 +57,17 @@ def assert_clean(clean, sensors):
         assert list(series.times) == list(clean["timestamp"])
 
     return check
+
+
+@pytest.fixture
+def plant():
+    """Two hundred rows of three sensors, every ten seconds, with the time as the index."""
+    times = pd.date_range("2026-03-02", periods=200, freq="10s", unit="us", name="timestamp")
+    values = np.random.default_rng(0).normal([50, 4, 70], [2, 0.1, 1], (200, 3)).round(3)
+    return pd.DataFrame(values, times, ["FT101", "PT101", "TT101"])
+
+
+@pytest.fixture
+def long(plant):
+    """The plant with a row for each reading, sorted by tag."""
+    return plant.reset_index().melt("timestamp", var_name="tag")

@@ -146,6 +146,20 @@ def test_edf(sensors, read):
     np.testing.assert_allclose(series.times, np.arange(40) / 10)
 
 
+def test_the_gaps_of_a_discontinuous_edf(read):
+    pytest.importorskip("mne")
+    signals = np.random.default_rng(0).integers(-99, 99, (40, 3))
+    for record, onset in enumerate((0, 1, 3600, 3601)):
+        signals[10 * record :][:10, 2] = np.frombuffer(f"+{onset}\x14\x14".encode().ljust(20, b"\0"), "<i2")
+    data = edf(signals, ["a", "b", "EDF Annotations"], rate=10)
+    series = read(data[:192] + b"EDF+D" + data[197:], warns="long gap")
+    assert (series.pieces, series.times[20], series.units) == (
+        [(0, 20), (20, 40)],
+        3600,
+        {"a": "V", "b": "V"},
+    )
+
+
 def test_edf_without_mne(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "mne", None)
     with pytest.raises(ValueError, match="pip install mne"):
@@ -218,7 +232,8 @@ def test_no_file(tmp_path):
 def test_imports_stay_light():
     code = (
         "import sys, tada_torch.cli._reader_options; assert 'numpy' not in sys.modules; "
-        "import tada_torch.io.series; assert 'torch' not in sys.modules"
+        "from tada_torch.io.series import LineParser, cells, names, parse_duration; parse_duration('1s'); "
+        "assert 'numpy' not in sys.modules; from tada_torch.io.series import *; assert 'torch' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

@@ -179,7 +179,7 @@ def test_flags_reach_the_reader(clean, read):
 def test_every_option_has_a_flag():
     parser = argparse.ArgumentParser()
     add_reader_options(parser)
-    options = set(inspect.signature(read_series).parameters) - {"path", "absent_ok"}
+    options = set(inspect.signature(read_series).parameters) - {"path", "absent_ok", "states", "units"}
     assert {name.removeprefix("reader_") for name in vars(parser.parse_args([]))} == options
     assert all(f"--{option.replace('_', '-')}" in parser.format_help() for option in options)
 

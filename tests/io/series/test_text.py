@@ -199,7 +199,9 @@ def test_a_word_in_the_first_row_does_not_make_it_a_header(header, first, sensor
 
 def test_sparse_rows(clean, sensors, read):
     sensors = sensors.where(np.arange(40)[:, None] % 3 == np.arange(3))
-    np.testing.assert_array_equal(read(clean.drop(columns="label").assign(**sensors)).values, sensors)
+    np.testing.assert_array_equal(
+        read(clean.drop(columns="label").assign(**sensors), resample=False).values, sensors
+    )
 
 
 def test_a_word_far_below_the_sampled_rows(read):

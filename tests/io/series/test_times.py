@@ -80,11 +80,6 @@ def test_minutes_and_seconds_run_past_the_hour(read):
     assert list(read("time,a,b\n59:58.0,1,2\n59:59.0,3,4\n00:00.0,5,6\n").times) == [3598, 3599, 3600]
 
 
-def test_a_time_column_for_each_channel(clean, sensors, read):
-    pairs = pd.concat([clean.iloc[:, :2], clean["timestamp"] + pd.Timedelta("1h"), clean.iloc[:, 2:]], axis=1)
-    np.testing.assert_array_equal(read(pairs, warns="may not line up").values, sensors)
-
-
 def test_one_late_date_settles_the_order(sensors, read):
     days = pd.date_range("2024-01-01", periods=13)
     for pattern in ("%d/%m/%Y", "%m/%d/%Y"):
@@ -155,8 +150,3 @@ def test_a_clock_reset_is_not_shuffled(sensors, read):
 )
 def test_odd_spacing_is_named(steps, warning, sensors, read):
     np.testing.assert_array_equal(read(sensors.assign(time=np.cumsum(steps)), warns=warning).values, sensors)
-
-
-def test_a_long_table_is_refused(clean, sensors, read):
-    with pytest.raises(ValueError, match=r"each value of 'tag'.*pivot"):
-        read(clean.melt("timestamp", list(sensors), var_name="tag"))
