@@ -61,7 +61,11 @@ def record(table: Table, name: str, options: Options, notes: Notes) -> Recording
         recording.row_labels = table.row_labels
     else:
         recording.times, recording.time_role = time.times, f"time {time.description}"
-    if not clocks and not table.is_matrix and (by_tag := pivot(columns, recording.times)):
+    if (
+        not clocks
+        and (not table.is_matrix or table.n_index > 1)
+        and (by_tag := pivot(columns, recording.times))
+    ):
         _record_long(recording, columns, by_tag)
         return recording
 

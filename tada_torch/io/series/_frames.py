@@ -140,7 +140,10 @@ def table_from_frame(frame: Any, options: Options) -> Table:
     is_positional = _is_positional(frame)
     header = [f"ch{label}" if is_positional else column_name(label, options) for label in frame.columns]
     table = indexed_table(
-        columns, ["" if level.name is None else str(level.name) for level in levels] + header, len(levels)
+        columns,
+        [f"Unnamed: {p}" if level.name is None else str(level.name) for p, level in enumerate(levels)]
+        + header,
+        len(levels),
     )
     is_matrix = is_positional and all(dtype.kind in "fiub" for dtype in frame.dtypes)
     return replace(table, is_matrix=is_matrix, row_labels=row_labels)

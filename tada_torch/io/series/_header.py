@@ -42,11 +42,10 @@ def find_layout(
             _report_misfit(above[-1], body, is_spaced, notes)
         return Layout(None, start, body.width, body.used_width)
     header = _as_names(rows[header_at], is_spaced)
-    beside = {
-        p: row
-        for p, row in filled.items()
-        if min([header_at, *candidates]) <= p < start and not is_comment(row[0])
-    }
+    top = min([header_at, *candidates])
+    while top - 1 in filled and _names_groups(rows[top - 1], len(header)):
+        top -= 1
+    beside = {p: row for p, row in filled.items() if top <= p < start and not is_comment(row[0])}
     units_at = next(
         (p for p, row in beside.items() if p != header_at and _gives_units(row, p > header_at)), None
     )
@@ -54,7 +53,7 @@ def find_layout(
         levels = {
             p: row
             for p, row in beside.items()
-            if p in candidates and p != units_at and len(row) == len(header)
+            if (p in candidates or p < header_at) and p != units_at and len(row) == len(header)
         }
         header = _joined_levels(header, header_at, levels, rows[start - 1])
     if len(header) == body.used_width - 1:
@@ -67,18 +66,38 @@ def find_layout(
     return Layout([*header, *[""] * width][:width], start, width, body.used_width, units)
 
 
+def _names_groups(row: Row, width: int) -> bool:
+    """Whether a row is like `,pump,,motor,`, too sparse for a header since its cells were merged."""
+    return (
+        len(row) == width > 2
+        and bool(row[1])
+        and not any(map(is_value, row))
+        and (not row[0] or any(row[2:]))
+    )
+
+
 def _gives_units(row: Row, is_below_header: bool) -> bool:
-    return is_units(row) or (is_below_header and is_unit_name(row[0]))
+    evidence = (is_units(row), is_unit_name(row[0]))
+    return any(evidence) if is_below_header else all(evidence)
+
+
+def _repeats(row: Row) -> bool:
+    cells = row[1 : used_width(row)]
+    return len(set(cells)) < len(cells) or not all(cells)
 
 
 def _joined_levels(header: Row, header_at: int, levels: dict[int, Row], last_above: Row) -> Row:
     """Names from several rows, where pandas wrote the levels of its columns or one row alone repeats."""
-    has_index_row = bool(last_above[0]) and not any(last_above[1:]) and len(header) > 1
-    if has_index_row or (len(levels) > 1 and not any(row[0] for row in levels.values())):
+    # pandas starts each level with its name, if any, and gives the name of the index a row of its own.
+    has_index_row = bool(last_above[0]) and len(last_above) > 1 and not any(last_above[1:])
+    has_groups = (
+        header_at - 1 in levels
+        and _repeats(levels[header_at - 1])
+        and bool(levels[header_at - 1][0]) == bool(header[0])
+    )
+    if not is_time_name(header[0]) and (has_index_row or has_groups):
         first, used = last_above[0] if has_index_row else "", list(levels)
-    elif len(set(filled := [name for name in header if name])) < len(filled) or not all(
-        header[1 : used_width(header)]
-    ):
+    elif _repeats(header):
         others = [p for p in levels if p != header_at]
         best = sorted(others, key=lambda p: (is_about(levels[p]), abs(p - header_at)))[:1]
         first, used = header[0], sorted([header_at, *best])

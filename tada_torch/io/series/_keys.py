@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tada_torch.io.series import names
+from tada_torch.io.series._body import is_units
 from tada_torch.io.series._columns import Columns
 from tada_torch.io.series._spacing import elapsed
 from tada_torch.io.series._table import is_text, spread_sample
@@ -17,7 +18,7 @@ from tada_torch.io.series.cells import STATE_WORDS, is_missing, is_value, parse_
 _SAMPLE_ROWS = 200_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Groups:
     """Each row's group, numbered in order of appearance, and each group's name."""
 
@@ -67,12 +68,18 @@ def holds_names(columns: Columns, position: int) -> bool:
     return holds_words(columns, position) or not any(number and number % 1 > 0 for number in numbers)
 
 
+def _are_units(words: list[str]) -> bool:
+    """`bar` and `kW` are units, where `A` and `B` more likely name the units of a plant."""
+    return is_units(words) and any(len(word) > 1 for word in words)
+
+
 class KeyFinder:
     """A key splits the rows into groups that run side by side in time, or is named as one."""
 
     def __init__(self, columns: Columns, times: pd.Index | None) -> None:
         self._columns, self._times = columns, times
         self._groups: dict[int, Groups] = {}
+        self._unique_shares: dict[Groups, float] = {}
 
     def groups(self, position: int) -> Groups:
         if position not in self._groups:
@@ -89,8 +96,8 @@ class KeyFinder:
         sure = keys, groups
         for position in ordered:
             rank = ranks[position]
-            if rank == 5 and self._unique_share(groups) > 0.95:
-                break
+            if rank == 5 and not self._may_be_key(position, groups):
+                continue
             own = self.groups(position)
             is_named = (rank < 2 and trust_tag_names) or (rank == 2 and self._names_machines(position))
             if not (is_named and rank < 2) and 2 * len(own.names) > len(own.codes):
@@ -109,6 +116,12 @@ class KeyFinder:
         columns, name = self._columns, self._columns.header[position]
         if names.is_tag_name(name) and holds_names(columns, position):
             return 0 if holds_words(columns, position) else 1
+        if (
+            names.is_unit_name(name)
+            and holds_words(columns, position)
+            and _are_units(self.groups(position).names)
+        ):
+            return None
         if names.is_machine_name(name) and holds_names(columns, position):
             return 2
         if self._times is None:
@@ -119,6 +132,14 @@ class KeyFinder:
             return 4 if holds_names(columns, position) else None
         is_counter = names.is_possible_time_name(name) or (names.is_index_name(name) and bool(name))
         return 5 if self._has_repeats and not is_counter and holds_names(columns, position) else None
+
+    def _may_be_key(self, position: int, groups: Groups) -> bool:
+        """Numbers under no telling name are a key only if times still repeat, or they come in a few blocks."""
+        if self._unique_share(groups) <= 0.95:
+            return True
+        column = self._columns.table.columns[position]
+        n_changes = pc.sum(pc.not_equal(column[1:], column[:-1])).as_py() or 0
+        return 0 < 10 * n_changes < len(column)
 
     def _names_machines(self, position: int) -> bool:
         """`engine` may also be a switch, and `unit` the unit of a reading."""
@@ -149,8 +170,11 @@ class KeyFinder:
     def _unique_share(self, groups: Groups) -> float:
         if self._times is None:
             return 1.0
-        rows, clock = self._sample
-        return 1 - float(pd.DataFrame({"time": clock, "group": groups.codes[rows]}).duplicated().mean())
+        if groups not in self._unique_shares:
+            rows, clock = self._sample
+            repeats = pd.DataFrame({"time": clock, "group": groups.codes[rows]}).duplicated()
+            self._unique_shares[groups] = 1 - float(repeats.mean())
+        return self._unique_shares[groups]
 
     def _run_side_by_side(self, coarse: Groups, finer: Groups, is_unnamed_number: bool) -> bool:
         if self._times is None:

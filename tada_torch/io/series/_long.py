@@ -99,7 +99,12 @@ def _is_quality(columns: Columns, position: int) -> bool:
 def _is_about_rows(columns: Columns, position: int) -> bool:
     """Whether a column describes the readings, and is not one."""
     name, column = columns.header[position], columns.table.columns[position]
-    if names.is_tag_name(name) or names.is_id_name(name) or names.is_machine_name(name):
+    if (
+        names.is_tag_name(name)
+        or names.name_key(name).endswith("numericid")
+        or names.is_id_name(name)
+        or names.is_machine_name(name)
+    ):
         return (
             holds_codes(columns, position)
             or columns.numbers.read(position) is None

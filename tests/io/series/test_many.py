@@ -74,12 +74,12 @@ def test_what_is_not_joined(save, plant, sensors):
     assert_machines(read_many(save(files)), files)
 
 
-@pytest.mark.filterwarnings("ignore:.*held until")
 def test_readings_are_held_across_files(save, long):
     sparse = long[(long["tag"] != "PT101") | (long.index % 30 == 20)]
     is_early = sparse["timestamp"] < "2026-03-02 00:17"
-    (series,) = read_many(save({"1.csv": sparse[is_early], "2.csv": sparse[~is_early]})).values()
-    np.testing.assert_array_equal(series.values, as_series(sparse).values)
+    with pytest.warns(UserWarning, match="held until"):
+        (series,) = read_many(save({"1.csv": sparse[is_early], "2.csv": sparse[~is_early]})).values()
+        np.testing.assert_array_equal(series.values, as_series(sparse).values)
     assert not np.isnan(series.values).any()
 
 
