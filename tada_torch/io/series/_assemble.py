@@ -28,9 +28,7 @@ def split_machines(table: Table, options: Options) -> Iterator[tuple[str, Table,
     keys = Columns(table, options, Notes()).find(options.by, "by", options.absent_ok) if options.by else []
     if not keys or not table.n_rows:
         return
-    groups = Groups.of(table.columns[keys[0]])
-    for key in keys[1:]:
-        groups = groups.split_by(Groups.of(table.columns[key]))
+    groups = Groups.of(*(table.columns[key] for key in keys))
     if 2 * len(groups.names) > table.n_rows > 2:
         raise ValueError(f"{hint('by')} must name machines, but nearly every row has another value there")
     whole = replace(table, columns=[pa.chunked_array([column.combine_chunks()]) for column in table.columns])
@@ -149,9 +147,9 @@ def _record_long(recording: Recording, columns: Columns, by_tag: Pivot) -> None:
     }
     recording.left_out, recording.named = tags.left_out, True
     tags.refuse_unmatched()
-    if (position := _take_labels(recording, tags)) is not None:
+    if (label_tag := _take_labels(recording, tags)) is not None:
         labels = np.full(columns.table.n_rows, -1)
-        labels[by_tag.rows[position]] = recording.labels
+        labels[by_tag.rows[label_tag]] = recording.labels
         recording.labels = labels
     positions, _ = _take_channels(tags)
     _describe_channels(recording, tags, positions)

@@ -131,7 +131,7 @@ def read_edf(data: Contents, options: Options) -> Table:
 def _edf_times_and_units(
     data: Contents, times: np.ndarray, sample_bytes: int
 ) -> tuple[np.ndarray, list[str]]:
-    """MNE lays the records of a discontinuous file end to end. Each one's annotations state its true start."""
+    """MNE lays the records of a discontinuous file end to end. Their annotations state the true starts."""
     n_signals = int(data[252:256])
 
     def field(offset: int, width: int) -> list[str]:

@@ -25,10 +25,6 @@ class Columns:
         self.label = self._find_some(options.label_column or (), "label_column")
         self.tags = self.find(options.tag_column or (), "tag_column", options.absent_ok)
         kept = {clean_name(name).casefold() for name in options.keep if isinstance(name, str)}
-        if "," in "".join(kept):
-            kept |= {
-                part.strip() for name in kept - set(map(str.casefold, self.names)) for part in name.split(",")
-            }
         self.spared = {
             position
             for position, name in enumerate(self.names)
@@ -115,14 +111,10 @@ class Columns:
         if self.table.header is not None or not used:
             return used
         inner = range(used[0], used[-1] + 1)
-        outer = [position for position in range(len(self.names)) if position not in inner]
-        if outer := [
-            self.names[position]
-            for position in outer
-            if position not in self.find(self.options.ignore, "ignore", True)
-        ]:
+        ignored = self.find(self.options.ignore, "ignore", absent_ok=True)
+        if outer := [name for p, name in enumerate(self.names) if p not in inner and p not in ignored]:
             self.notes.warnings.append(
-                f"the blank outer columns {listed(outer)} are left out; if one is a sensor that gave nothing, "
+                f"{listed(outer)} at the edge is blank and left out; if it is a sensor that gave nothing, "
                 f"pass {hint('keep', outer[0])} so that the others hold their places"
             )
         return list(inner)

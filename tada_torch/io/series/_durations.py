@@ -38,19 +38,19 @@ def parse_duration(duration: Any) -> float:
             )
     if not 0 <= seconds < math.inf:
         raise ValueError(
-            f"{duration!r} is not a duration; give a number and a unit, such as '500ms', '10s', '5min' or '2h'"
+            f"{duration!r} is not a duration; give a number and a unit, such as '500ms', '10s' or '5min'"
         )
     return round(seconds, 12)
 
 
-def format_duration(seconds: float) -> str:
-    """A length of time as `parse_duration` reads it.
+def format_duration(seconds: float, digits: int = 6) -> str:
+    """A length of time as `parse_duration` reads it, to this many significant digits.
 
-    >>> format_duration(600), format_duration(90), format_duration(0.25)
-    ('10min', '90s', '250ms')
+    >>> format_duration(600), format_duration(90), format_duration(0.25), format_duration(28_810, 3)
+    ('10min', '90s', '250ms', '8h')
     """
-    for unit in ("d", "h", "min"):
-        count = seconds / UNIT_SECONDS[unit]
-        if count >= 10 or (count >= 1 and count == round(count)):
-            return f"{count:.6g}{unit}"
-    return f"{seconds:.6g}s" if seconds >= 1 else f"{seconds * 1e3:.6g}ms"
+    for unit in ("d", "h", "min", "s"):
+        count = float(f"{seconds / UNIT_SECONDS[unit]:.{digits}g}")
+        if count >= 1 and (count.is_integer() or unit == "s" or (count >= 2 and digits < 6)):
+            return f"{count:.12g}{unit}"
+    return f"{float(f'{seconds * 1e3:.{digits}g}'):.12g}ms"

@@ -163,7 +163,7 @@ def _as_arrow(column: Any) -> pa.ChunkedArray:
 
 
 def machine_levels(table: Table) -> tuple[int, ...]:
-    """The levels of an index such as `(machine, time)` that name machines, rather than times, rows or tags."""
+    """The levels of an index such as `(machine, time)` that name machines, and not times, rows or tags."""
     if table.n_index < 2 or table.header is None:
         return ()
     header = table.header[: table.n_index]

@@ -88,7 +88,7 @@ def align(
     if not is_timed.all():
         untimed = sum(np.count_nonzero(~is_timed[track.rows] & ~np.isnan(track.values)) for track in tracks)
         if untimed:
-            notes.warnings.append(f"{counted(untimed, 'reading')} without a time left out")
+            notes.warnings.append(f"{counted(int(untimed), 'reading')} without a time left out")
         tracks = [Track(rows[is_timed[rows]], values[is_timed[rows]]) for rows, values in tracks]
     readings, conflicts = zip(*(_in_order(ticks, track) for track in tracks), strict=True)
     _check_conflicts(conflicts, tracks, channels, options, notes)
@@ -112,8 +112,8 @@ def align(
     if period is None and step is not None and not _share_a_clock(moments, steps, step, bool(slow)):
         period = step if share_near(steps, step, 0.5) > 0.6 else nearest_round(float(np.median(steps)))
         notes.warnings.append(
-            f"its channels are read at different times, so they are put on a grid of {format_duration(period)}; "
-            f"choose another with {hint('resample')}"
+            f"its channels are read at different times, so they are put on a grid of "
+            f"{format_duration(period)}; choose another with {hint('resample')}"
         )
     if period:
         if (
@@ -248,7 +248,7 @@ def _held(
     if stale:
         notes.warnings.append(
             f"{listed(list(stale))} fell silent, and counted as missing after "
-            f"{format_duration(float(f'{min(stale.values()) / _SECOND:.3g}'))} or more; "
+            f"{format_duration(min(stale.values()) / _SECOND, 3)} or more; "
             f"if silence means no change, raise {hint('max_hold')}"
         )
     return columns
@@ -279,7 +279,7 @@ def _even_grid(
 
 
 def _quiet_phase(moments: np.ndarray, busiest: np.ndarray, width: int) -> int:
-    """Where rows end within a period: on round times, unless that would cut each scan of the sensors in two."""
+    """Where rows end within a period: on round times, unless that cuts each scan of the sensors in two."""
     if len(busiest) < 20 or share_near(np.diff(busiest), width, 0.5) < 0.6:
         return 0
     phases = np.sort((moments[:2000] - 1) % width + 1)
@@ -294,8 +294,9 @@ def _quiet_phase(moments: np.ndarray, busiest: np.ndarray, width: int) -> int:
 def _check_size(n_rows: int, n_channels: int, options: Options) -> None:
     if 8 * n_rows * n_channels > options.max_unpacked_mb * 1e6:
         raise ValueError(
-            f"one clock for its channels takes {n_rows:,} rows, over the limit of {options.max_unpacked_mb:,g} MB; "
-            f"pass a longer {hint('resample')}, or raise {hint('max_unpacked_mb')}"
+            f"one clock for its channels takes {n_rows:,} rows, over the limit of "
+            f"{options.max_unpacked_mb:,g} MB; pass a longer {hint('resample')}, "
+            f"or raise {hint('max_unpacked_mb')}"
         )
 
 

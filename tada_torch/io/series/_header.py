@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 
 from tada_torch.io.series._body import Body, Row, is_about, is_units, used_width
 from tada_torch.io.series._options import hint
@@ -81,6 +80,14 @@ def _gives_units(row: Row, is_below_header: bool) -> bool:
     return any(evidence) if is_below_header else all(evidence)
 
 
+def _filled_rightward(row: Row) -> Row:
+    """Merged cells leave blanks to the right of a group's name."""
+    filled = [""]
+    for cell in row[1:]:
+        filled.append(cell or filled[-1])
+    return [row[0], *filled[1:]]
+
+
 def _repeats(row: Row) -> bool:
     cells = row[1 : used_width(row)]
     return len(set(cells)) < len(cells) or not all(cells)
@@ -105,8 +112,7 @@ def _joined_levels(header: Row, header_at: int, levels: dict[int, Row], last_abo
         return header
     if len(used) < 2:
         return [first, *header[1:]]
-    # Merged cells leave blanks to the right of a group's name.
-    upper = [list(accumulate(levels[p], lambda left, cell: cell or left)) for p in used[:-1]]
+    upper = [_filled_rightward(levels[p]) for p in used[:-1]]
     parts = [row for row in [*upper, levels[used[-1]]] if not all(map(is_value_name, row[1:]))] or upper
     joined = [" ".join(filter(None, cells)) for cells in zip(*parts, strict=True)]
     is_paired = first and header.count(first) > 1

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from tada_torch.io.series._spacing import GAP_STEPS, elapsed, end_to_end, usual_
 from tada_torch.io.series._table import Notes
 
 _DATE = re.compile(
-    r"(?:(?:19|20)\d\d[-_./]?[01]\d(?:[-_./]?[0-3]\d)?|\d\d[-_.]\d\d[-_.]20\d\d)(?:[-_T ]?\d\d(?:[-_.:]?\d\d){0,2})?"
+    r"(?:(?:19|20)\d\d[-_./]?[01]\d(?:[-_./]?[0-3]\d)?|\d\d[-_.]\d\d[-_.]20\d\d)"
+    r"(?:[-_T ]?\d\d(?:[-_.:]?\d\d){0,2})?"
 )
 
 
@@ -147,7 +148,7 @@ def join(chain: list[Part]) -> Recording:
     if is_wide:
         _join_matrices(joined, recordings, rows)
     else:
-        _join_tracks(joined, recordings, np.cumsum([0, *map(len, rows)]))
+        _join_tracks(joined, recordings, [0, *accumulate(map(len, rows))])
     return joined
 
 
@@ -162,7 +163,7 @@ def _join_matrices(joined: Recording, recordings: list[Recording], rows: list[np
     joined.values, joined.is_bad = np.concatenate(values), np.concatenate(bad)
 
 
-def _join_tracks(joined: Recording, recordings: list[Recording], starts: np.ndarray) -> None:
+def _join_tracks(joined: Recording, recordings: list[Recording], starts: list[int]) -> None:
     pieces = defaultdict(list)
     for recording, start in zip(recordings, starts, strict=False):
         for name, (rows, values) in zip(recording.channels, recording.as_tracks(), strict=True):

@@ -26,9 +26,10 @@ class Groups:
     names: list[str]
 
     @classmethod
-    def of(cls, column: pa.ChunkedArray) -> "Groups":
+    def of(cls, column: pa.ChunkedArray, *others: pa.ChunkedArray) -> "Groups":
         encoded = pc.dictionary_encode(column, null_encoding="encode").combine_chunks()
-        return cls(encoded.indices.to_numpy(), [_as_name(cell) for cell in encoded.dictionary.to_pylist()])
+        groups = cls(encoded.indices.to_numpy(), [_as_name(cell) for cell in encoded.dictionary.to_pylist()])
+        return groups.split_by(cls.of(*others)) if others else groups
 
     def split_by(self, other: "Groups") -> "Groups":
         if len(self.names) == 1:
@@ -134,7 +135,7 @@ class KeyFinder:
         return 5 if self._has_repeats and not is_counter and holds_names(columns, position) else None
 
     def _may_be_key(self, position: int, groups: Groups) -> bool:
-        """Numbers under no telling name are a key only if times still repeat, or they come in a few blocks."""
+        """Numbers under no telling name are a key only if times still repeat, or they come in blocks."""
         if self._unique_share(groups) <= 0.95:
             return True
         column = self._columns.table.columns[position]
@@ -146,7 +147,7 @@ class KeyFinder:
         own, name = self.groups(position), self._columns.header[position]
         if all(word.lower() in STATE_WORDS or is_missing(word) for word in own.names):
             return False
-        is_one_run_each = np.count_nonzero(np.diff(own.codes)) < len(own.names)
+        is_one_run_each = int(np.count_nonzero(np.diff(own.codes))) < len(own.names)
         if holds_words(self._columns, position):
             return is_one_run_each or not names.is_unit_name(name)
         return (is_one_run_each and set(own.names) != {"0", "1"}) or names.is_id_name(name)

@@ -9,10 +9,12 @@ import pyarrow.compute as pc
 
 from tada_torch.io.series import names
 from tada_torch.io.series._columns import Columns
-from tada_torch.io.series._keys import Groups, KeyFinder, holds_words
+from tada_torch.io.series._keys import Groups, KeyFinder, holds_names, holds_words
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._quality import bad_rows, holds_codes, holds_quality_marks
 from tada_torch.io.series._table import Table, check_width, is_text, listed, shown
+
+_BOOKKEEPING = ("table", "substituted", "annotated", "ns", "millitm", "numericid")
 
 
 @dataclass(frozen=True)
@@ -26,59 +28,64 @@ class Pivot:
 
 def pivot(columns: Columns, times: pd.Index | None) -> Pivot | None:
     """The table by tag if it is long, or None if it is wide."""
-    header, options = columns.header, columns.options
-    free = [p for p in columns.free if p not in columns.spared and p not in columns.label]
-    values = [p for p in free if names.is_value_name(header[p]) and p not in columns.tags]
-    marks = [p for p in free if p not in values and p not in columns.tags and _is_quality(columns, p)]
+    header = columns.header
+    free = [p for p in columns.free if p not in columns.spared and p not in columns.label + columns.tags]
+    values = [p for p in free if names.is_value_name(header[p])]
+    marks = [p for p in free if p not in values and _is_quality(columns, p)]
+    aside = {*values, *marks}
+    rest = [p for p in free if p not in aside and not _is_truth(header[p])]
     finder = KeyFinder(columns, times)
-    rest = [p for p in free if p not in values and p not in marks and not _is_truth(header[p])]
-
-    def measured(keys: list[int]) -> list[int]:
-        others = [p for p in columns.free if p in rest or p in columns.spared]
-        return [p for p in others if p not in keys and not _is_about_rows(columns, p)]
-
     if columns.tags:
-        keys, groups = columns.tags, finder.groups(columns.tags[0])
-        for key in keys[1:]:
-            groups = groups.split_by(finder.groups(key))
+        keys, groups = columns.tags, Groups.of(*(columns.table.columns[key] for key in columns.tags))
     else:
-        has_tags = options.tag_column is None and any(names.is_tag_name(header[p]) for p in rest)
-        is_narrow = has_tags and len(measured([])) + bool(values) <= 1
+        # Beside a single column of readings, the name `tag` is proof enough.
+        has_tags = columns.options.tag_column is None and any(names.is_tag_name(header[p]) for p in rest)
+        is_narrow = has_tags and len(_measurements(columns, rest)) + bool(values) <= 1
         keys, groups = finder.find(rest, trust_tag_names=is_narrow)
         if not keys:
             return None
-    others = measured(keys)
-    if not values and not others and len(spare := [p for p in rest if p not in keys]) == 1:
-        others = spare
-    if values and (not others or (names.is_tag_name(header[keys[0]]) and not columns.tags)):
-        readings = {"": _merged(columns, values)}
-        if others:
-            columns.notes.warnings.append(
-                f"only {shown(header[values[0]])} is read, and not {listed([columns.names[p] for p in others])}; "
-                f"to read them for each tag too, pass {hint('tag_column', columns.names[keys[0]])}"
-            )
-    else:
-        values = sorted(values + others)
-        readings = {columns.names[p] if len(values) > 1 else "": columns.table.columns[p] for p in values}
+    readings, used = _readings(columns, keys, values, [p for p in rest if p not in keys])
     if not columns.tags:
-        if len(readings) != 1 or options.tag_column is not None:
+        if len(readings) != 1 or columns.options.tag_column is not None:
             raise _fleet(columns, keys, keys, groups)
         _check_one_machine(columns, finder, keys)
+    tags = listed([columns.names[key] for key in keys])
     if times is None or not readings:
         lacking = f"time column; name one with {hint('time_column')}" if readings else "column of values"
-        raise ValueError(
-            f"its rows are readings of the tags in {shown(columns.names[keys[0]])}, but it has no {lacking}"
-        )
-    check_width(len(groups.names) * len(readings), options)
+        raise ValueError(f"its rows are readings of the tags in {tags}, but it has no {lacking}")
+    check_width(len(groups.names) * len(readings), columns.options)
 
     is_bad = np.zeros(columns.table.n_rows, bool)
     for position in marks:
         is_bad |= bad_rows(columns, [position])[position]
     table, rows = _by_tag(columns, groups, readings, keys)
-    columns.notes.remarks.append(f"pivoted by {listed([columns.names[key] for key in keys])}")
-    for position in keys + values:
+    columns.notes.remarks.append(f"pivoted by {tags}")
+    for position in keys + used:
         columns.take(position)
     return Pivot(table, rows, is_bad)
+
+
+def _measurements(columns: Columns, positions: list[int]) -> list[int]:
+    kept = columns.spared.intersection(columns.free)
+    return sorted(kept.union(p for p in positions if not _is_about_rows(columns, p)))
+
+
+def _readings(
+    columns: Columns, keys: list[int], values: list[int], rest: list[int]
+) -> tuple[dict[str, pa.ChunkedArray], list[int]]:
+    """The cells to pivot, by the word that they add to a tag's name, and the columns that they come from."""
+    others = _measurements(columns, rest) or (rest if len(rest) == 1 and not values else [])
+    is_for_tags = names.is_tag_name(columns.header[keys[0]]) and not columns.tags
+    if values and (is_for_tags or not others):
+        if others:
+            columns.notes.warnings.append(
+                f"only {shown(columns.names[values[0]])} is read, and not "
+                f"{listed([columns.names[p] for p in others])}; to read them for each tag too, "
+                f"pass {hint('tag_column', columns.names[keys[0]])}"
+            )
+        return {"": _merged(columns, values)}, values
+    used = sorted(values + others)
+    return {columns.names[p] if len(used) > 1 else "": columns.table.columns[p] for p in used}, used
 
 
 def _is_truth(name: str) -> bool:
@@ -99,29 +106,15 @@ def _is_quality(columns: Columns, position: int) -> bool:
 def _is_about_rows(columns: Columns, position: int) -> bool:
     """Whether a column describes the readings, and is not one."""
     name, column = columns.header[position], columns.table.columns[position]
-    if (
-        names.is_tag_name(name)
-        or names.name_key(name).endswith("numericid")
-        or names.is_id_name(name)
-        or names.is_machine_name(name)
-    ):
-        return (
-            holds_codes(columns, position)
-            or columns.numbers.read(position) is None
-            or _is_whole(columns, position)
-        )
-    is_bookkeeping = names.name_key(name) in ("table", "substituted", "annotated", "ns", "millitm")
+    if names.is_tag_name(name) or names.is_id_name(name) or names.is_machine_name(name):
+        return holds_names(columns, position)
+    is_bookkeeping = names.name_key(name) in _BOOKKEEPING
     return (
         is_bookkeeping
         or column.null_count == len(column)
         or names.is_unit_name(name)
         or holds_words(columns, position)
     )
-
-
-def _is_whole(columns: Columns, position: int) -> bool:
-    numbers = columns.numbers.as_array(position)
-    return numbers is not None and not (numbers % 1 > 0).any()
 
 
 def _merged(columns: Columns, values: list[int]) -> pa.ChunkedArray:
@@ -148,14 +141,11 @@ def _check_one_machine(columns: Columns, finder: KeyFinder, keys: list[int]) -> 
 
 def _fleet(columns: Columns, machines: list[int], keys: list[int], groups: Groups) -> ValueError:
     by, tags = (",".join(columns.names[key] for key in positions) for positions in (machines, keys))
-    switch = (
-        f", or {hint('keep', by)} if it is a sensor"
-        if by == tags and not holds_words(columns, keys[0])
-        else ""
-    )
+    may_be_sensor = by == tags and not holds_words(columns, keys[0]) and not names.is_id_name(by)
     return ValueError(
-        f"it holds several series, one for each value of {shown(by)} ({listed(groups.names, 3)}); pass "
-        f"{hint('by', by)} to judge each apart, or {hint('tag_column', tags)} to put them side by side{switch}"
+        f"it holds several series, one for each value of {shown(by)} ({listed(groups.names, 3)}); "
+        f"pass {hint('by', by)} to judge each apart, or {hint('tag_column', tags)} to put them side by side"
+        + (f", or {hint('keep', by)} if it is a sensor" if may_be_sensor else "")
     )
 
 
@@ -170,25 +160,18 @@ def _by_tag(
         if not tag:
             columns.notes.warnings.append(f"{len(tag_rows):,} rows without a tag are left out")
             continue
-        own_units = (
-            [units.names[code] for code in pd.unique(units.codes[tag_rows]) if units.names[code]]
-            if units
-            else []
-        )
+        own_units = [units.names[code] for code in pd.unique(units.codes[tag_rows])] if units else []
+        unit = next(filter(None, own_units), "")
+        is_mixed = len({columns.options.units.get(tag, unit), *own_units} - {""}) > 1
         for name, column in whole.items():
             own = column.take(tag_rows)
-            if units and (
-                len(own_units) > 1
-                or (own_units and columns.options.units.get(tag, own_units[0]) != own_units[0])
-            ):
-                own = _with_units(own, pa.array(units.names).take(units.codes[tag_rows]))
+            if units and is_mixed:  # as cells such as `1.2 s`, which are then brought to one unit
+                suffixes = pa.array(units.names).take(units.codes[tag_rows])
+                own = pc.utf8_trim_whitespace(
+                    pc.binary_join_element_wise(own.cast(pa.string()), suffixes, " ")
+                )
             cells.append(pa.chunked_array([own]))
             header.append(f"{tag} {name}".strip())
-            unit_names.append("".join(own_units[:1]))
+            unit_names.append(unit)
             rows.append(tag_rows)
     return Table(cells, header, columns.table.decimal, units=unit_names), rows
-
-
-def _with_units(cells: pa.Array, units: pa.Array) -> pa.Array:
-    """Cells such as `1.2 s`, which the rules for units in cells then bring to one unit."""
-    return pc.utf8_trim_whitespace(pc.binary_join_element_wise(cells.cast(pa.string()), units, " "))

@@ -45,18 +45,9 @@ def find_files(sources: Any) -> list[Path]:
     files: list[Path] = []
     for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
         path = Path(source).expanduser()
-        if path.is_dir():
-            found = [file for file in path.rglob("*") if _is_series_file(file, path)]
-        elif not path.exists() and re.search(r"[*?[]", str(path)):
-            matches = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207 (absolute patterns)
-            found = [
-                file
-                for match in matches
-                for file in ([match] if match.is_file() else match.rglob("*"))
-                if file == match or _is_series_file(file, match)
-            ]
-        else:
-            found = [path]
+        is_pattern = not path.exists() and re.search(r"[*?[]", str(path))
+        matches = glob.glob(str(path), recursive=True) if is_pattern else [path]  # noqa: PTH207 (may be absolute)
+        found = [file for match in map(Path, matches) for file in _files_at(match)]
         if not found:
             raise FileNotFoundError(f"{clean_name(str(source))}: no series files there")
         files += sorted(found, key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(20), str(file)))
@@ -64,6 +55,10 @@ def find_files(sources: Any) -> list[Path]:
     for file in files:
         first_spelling.setdefault(file.resolve(), file)
     return list(first_spelling.values())
+
+
+def _files_at(path: Path) -> list[Path]:
+    return [file for file in path.rglob("*") if _is_series_file(file, path)] if path.is_dir() else [path]
 
 
 def _is_series_file(file: Path, folder: Path) -> bool:
@@ -82,7 +77,8 @@ def read_many(sources: Any, *, progress: bool = False, **options: Any) -> Series
         sources: a path, a pattern, a folder, a frame or a `Series`; a list of those; a dict of any of
             these by name; or a pandas or Polars `groupby`.
         progress: show a bar while reading.
-        options: those of `read_series`. `by` names the machine column, which a `(machine, time)` index needs not.
+        options: those of `read_series`. `by` names the machine column.
+            A `(machine, time)` index needs no `by`.
 
     Raises:
         ValueError, OSError: nothing at all could be read.

@@ -36,7 +36,7 @@ def clean_values(values: np.ndarray, channels: Sequence[str], notes: Notes) -> N
 def clean_tracks(tracks: Sequence[np.ndarray], channels: Sequence[str], notes: Notes) -> None:
     """The same for channels of different lengths."""
     n_infinite = np.array([np.count_nonzero(np.isinf(values)) for values in tracks])
-    for channel in np.flatnonzero(n_infinite):
+    for channel in np.flatnonzero(n_infinite).tolist():
         tracks[channel][np.isinf(tracks[channel])] = np.nan
     _report(np.array([np.fmin.reduce(values) for values in tracks]), n_infinite, channels, notes)
 
@@ -72,7 +72,7 @@ def find_clocks(values: np.ndarray, times: pd.Index, channels: Sequence[str]) ->
     step = sample[last] / len(values)
     is_close = error < step
     # Rounding is forgiven only where the name speaks of time.
-    for channel in np.flatnonzero(is_close & (error > 1e-3 * step)):
+    for channel in np.flatnonzero(is_close & (error > 1e-3 * step)).tolist():
         is_close[channel] = mentions_time(channels[channel])
     return is_close
 

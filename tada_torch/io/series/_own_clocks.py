@@ -41,7 +41,7 @@ def _find_clocks(columns: Columns) -> list[int]:
     sizes = set(np.diff([*map(free.index, clocks), len(free)]).tolist())
     if len(clocks) < 2 or min(sizes) < 2:
         return []
-    # A second clock alone, such as the time of storage, makes no pattern: the names or the layout must repeat.
+    # A second clock alone, such as the time of storage, makes no pattern: names or layout must repeat.
     is_named_alike = len({re.sub(r"\d+", "", names.name_key(header[clock])) for clock in clocks}) == 1
     is_named_for_sensors = all(_is_named_for_next(columns, clock) for clock in clocks)
     return clocks if is_named_alike or is_named_for_sensors or (len(sizes) == 1 and len(clocks) > 2) else []

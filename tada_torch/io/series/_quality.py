@@ -91,18 +91,18 @@ def bad_rows(columns: Columns, positions: list[int]) -> dict[int, np.ndarray]:
         good = {_canonical(cell) for cell in given}
         bad = [cell for cell in counts if _canonical(str(cell)) not in good]
     else:
-        good_code = good_quality_code(codes, re.sub(r".*[\W_](?=.)", "", "".join(names[:1])))
+        good_code = good_quality_code(codes, "".join(names[:1]))
         if good_code is None:
             good_code = codes.most_common(1)[0][0]
             columns.notes.warnings.append(
-                f"the commonest code in {listed(names)}, {good_code:g}, is taken as good and the others as bad; "
-                f"list the good ones in {hint('good_quality')}"
+                f"the commonest code in {listed(names)}, {good_code:g}, is taken as good and the others "
+                f"as bad; list the good ones in {hint('good_quality')}"
             )
         bad = [cell for cell in counts if is_bad_quality(str(cell), good_code)]
     if bad:
-        count = counted(sum(counts[cell] for cell in bad), "mark")
+        marks = counted(sum(counts[cell] for cell in bad), "mark")
         columns.notes.remarks.append(
-            f"{count} of bad quality, such as {shown(_canonical(str(bad[0])))}, read as missing"
+            f"{marks} of bad quality, such as {shown(_canonical(str(bad[0])))}, read as missing"
         )
     rows = {}
     for position in positions:

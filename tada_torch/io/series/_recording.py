@@ -20,7 +20,7 @@ SAME_PERIOD = 0.05
 
 @dataclass
 class Recording:
-    """Readings in the input's order: a matrix `values`, or a track for each channel if rows differ by channel."""
+    """Readings in the input's order: a matrix of `values`, or `tracks` if rows differ by channel."""
 
     name: str
     channels: list[str]

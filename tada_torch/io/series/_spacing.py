@@ -101,7 +101,7 @@ def report_gaps(times: pd.Index, breaks: np.ndarray, period: float, notes: Notes
     if len(breaks):
         lengths = np.diff(elapsed(times))[breaks - 1]
         notes.warnings.append(
-            f"{counted(len(breaks), 'long gap')} in time, up to {format_duration(float(f'{lengths.max():.3g}'))} "
+            f"{counted(len(breaks), 'long gap')} in time, up to {format_duration(lengths.max(), 3)} "
             f"after {times[int(breaks[lengths.argmax()]) - 1]} where the usual step is "
             f"{format_duration(period)}; the series is split there, unless {hint('max_gap')} is longer"
         )

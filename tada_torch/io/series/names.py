@@ -6,7 +6,9 @@ A name is only a suggestion. The reader also checks that the values fit the role
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
+_CACHED_NAMES = 1 << 14  # each name is tried for a dozen roles
 _TIME_WORDS = (
     "time|timestamp|datetime|date|dateandtime|datetimestamp|epoch|unix|unixtime|unixtimestamp|epochtime|utc"
     "|tstamp|elapsed|elapsedtime|timeelapsed|zeit|zeitstempel|uhrzeit|datum|temps|heure|horodatage|fecha|hora"
@@ -81,6 +83,7 @@ def unique_names(names: Sequence[str]) -> list[str]:
     return unique
 
 
+@lru_cache(maxsize=_CACHED_NAMES)
 def name_key(name: str) -> str:
     """A name without letter case, punctuation or a bracketed unit: `Time_Stamp [ms]` is `timestamp`."""
     return re.sub(r"[\W_]+", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", name).casefold())
@@ -125,6 +128,7 @@ def is_annotation_name(name: str) -> bool:
     return _ANNOTATION.fullmatch(name_key(name)) is not None
 
 
+@lru_cache(maxsize=_CACHED_NAMES)
 def name_words(name: str) -> str:
     """A name as words in lower case: `FT101.OPCQuality` is `ft101 opc quality`."""
     spaced = re.sub(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)

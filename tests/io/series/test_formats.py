@@ -233,7 +233,8 @@ def test_imports_stay_light():
     code = (
         "import sys, tada_torch.cli._reader_options; assert 'numpy' not in sys.modules; "
         "from tada_torch.io.series import LineParser, cells, names, parse_duration; parse_duration('1s'); "
-        "assert 'numpy' not in sys.modules; from tada_torch.io.series import *; assert 'torch' not in sys.modules"
+        "assert 'numpy' not in sys.modules; "
+        "from tada_torch.io.series import *; assert 'torch' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
