@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._rows import trimmed
 from tada_torch.io.series._table import Table
-from tada_torch.io.series.names import is_blank_name
 
 _TEXT = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_time)
 _NUMERIC = (
@@ -51,8 +50,6 @@ def indexed_table(columns: list[pa.ChunkedArray], header: list[str], n_index: in
     kinds = [column.type for column in columns[:n_index]]
     clocks = [p for p, kind in enumerate(kinds) if pa.types.is_timestamp(kind) or pa.types.is_duration(kind)]
     time_at = clocks[0] if len(clocks) == 1 else None
-    if time_at is not None and is_blank_name(header[time_at]):
-        header[time_at] = "index"
     return Table([simplified(column) for column in columns], header, n_index=n_index, time_at=time_at)
 
 

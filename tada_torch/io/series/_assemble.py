@@ -76,7 +76,8 @@ def record(table: Table, name: str, options: Options, notes: Notes) -> Recording
     values = recording.values = _stack(columns, positions)
     channels = recording.channels
     has_time_across = 2 * sum(is_timestamp(name) or name.isdecimal() for name in channels) > len(channels)
-    if options.transpose is None and time is None and (table.header is None or has_time_across):
+    may_be_transposed = options.transpose is None and time is None and not table.is_frame
+    if may_be_transposed and (table.header is None or has_time_across):
         check_orientation(values, has_row_names=bool(texts))
     if bad:
         recording.is_bad = np.stack(

@@ -16,7 +16,7 @@ from tada_torch.io.series._matrix import clean_values
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._recording import Recording, finish
 from tada_torch.io.series._series import Series
-from tada_torch.io.series._table import Notes, Table, check_channel_count, listed, naming_errors
+from tada_torch.io.series._table import Notes, Table, check_channel_count, naming_errors, shown
 
 _ROLE_TESTS: tuple[Callable[[str], object], ...] = (
     names.is_time_name,
@@ -114,7 +114,7 @@ def record_plain_frame(frame: Any, name: str, options: Options) -> Recording | N
     recording = Recording(name, channels, named, Notes(), values, units=units)
     clean_values(values, channels, recording.notes)
     if is_dated:
-        recording.times, recording.time_role = index, f"time {listed([str(index.name or 'index')])}"
+        recording.times, recording.time_role = index, f"time {shown(index.name or 'index')}"
         leave_out_clocks(
             recording, [channel not in kept and p not in kept for p, channel in enumerate(channels)]
         )
@@ -127,7 +127,8 @@ def table_from_frame(frame: Any, options: Options) -> Table:
     if not is_frame(frame):
         raise TypeError(f"expected a pandas, Polars or Arrow table, got {type(frame).__name__}")
     if not isinstance(frame, pd.DataFrame):
-        return table_from_arrow(pa.table(frame.collect() if _is_lazy(frame) else frame), options)
+        arrow = pa.table(frame.collect() if _is_lazy(frame) else frame)
+        return replace(table_from_arrow(arrow, options), is_frame=True)
     if not frame.shape[1]:
         raise ValueError("it has no columns")
     row_labels = _row_labels(frame)
@@ -146,10 +147,12 @@ def table_from_frame(frame: Any, options: Options) -> Table:
         len(levels),
     )
     is_matrix = is_positional and all(dtype.kind in "fiub" for dtype in frame.dtypes)
-    return replace(table, is_matrix=is_matrix, row_labels=row_labels)
+    return replace(table, is_matrix=is_matrix, is_frame=True, row_labels=row_labels)
 
 
 def _as_arrow(column: Any) -> pa.ChunkedArray:
+    if column.dtype.kind == "c":
+        raise ValueError(f"{shown(column.name)} holds complex numbers; give their parts as real columns")
     values = column.array
     if isinstance(column.dtype, pd.PeriodDtype):
         values = values.to_timestamp()

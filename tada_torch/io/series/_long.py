@@ -31,7 +31,7 @@ def pivot(columns: Columns, times: pd.Index | None) -> Pivot | None:
     header = columns.header
     free = [p for p in columns.free if p not in columns.spared and p not in columns.label + columns.tags]
     values = [p for p in free if names.is_value_name(header[p])]
-    marks = [p for p in free if p not in values and _is_quality(columns, p)]
+    marks = [p for p in free if p not in values and _is_quality(columns, p, bool(values))]
     aside = {*values, *marks}
     rest = [p for p in free if p not in aside and not _is_truth(header[p])]
     finder = KeyFinder(columns, times)
@@ -41,7 +41,9 @@ def pivot(columns: Columns, times: pd.Index | None) -> Pivot | None:
         # Beside a single column of readings, the name `tag` is proof enough.
         has_tags = columns.options.tag_column is None and any(names.is_tag_name(header[p]) for p in rest)
         is_narrow = has_tags and len(_measurements(columns, rest)) + bool(values) <= 1
-        keys, groups = finder.find(rest, trust_tag_names=is_narrow)
+        keys, groups = finder.find(
+            rest, trust_tag_names=is_narrow or (has_tags and bool(values) and times is None)
+        )
         if not keys:
             return None
     readings, used = _readings(columns, keys, values, [p for p in rest if p not in keys])
@@ -92,9 +94,15 @@ def _is_truth(name: str) -> bool:
     return names.is_label_name(name) or names.is_wordy_label_name(name) or names.is_annotation_name(name)
 
 
-def _is_quality(columns: Columns, position: int) -> bool:
+def _is_quality(columns: Columns, position: int, has_values: bool) -> bool:
     if columns.table.header is None:
         return len(columns.free) <= 4 and holds_quality_marks(columns, position)
+    if (
+        has_values
+        and not names.is_tag_name(columns.header[position])
+        and holds_quality_marks(columns, position)
+    ):
+        return True
     parts = names.split_quality_name(columns.header[position])
     return (
         parts is not None

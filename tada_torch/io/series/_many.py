@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 from tqdm import tqdm
 
@@ -74,8 +75,8 @@ def read_many(sources: Any, *, progress: bool = False, **options: Any) -> Series
     warning and is listed in `failures`, and the others are still returned.
 
     Args:
-        sources: a path, a pattern, a folder, a frame or a `Series`; a list of those; a dict of any of
-            these by name; or a pandas or Polars `groupby`.
+        sources: a path, a pattern, a folder, a frame, an array or a `Series`; a list of those; a dict
+            of any of these by name; or a pandas or Polars `groupby`.
         progress: show a bar while reading.
         options: those of `read_series`. `by` names the machine column.
             A `(machine, time)` index needs no `by`.
@@ -135,8 +136,10 @@ class _Reader:
                     files += find_files(item)
             elif isinstance(item, Series) or is_frame(item):
                 others.append(item)
+            elif isinstance(item, np.ndarray) and item.ndim == 2:
+                others.append(pd.DataFrame(item))
             else:
-                raise TypeError(f"expected paths, frames or Series, got {type(item).__name__}")
+                raise TypeError(f"expected paths, frames, 2-D arrays or Series, got {type(item).__name__}")
         files = list({file.resolve(): file for file in files}.values())
         parts: list[Part] = []
         bar = tqdm(files, "Reading", unit="file", leave=False, disable=not self._progress or len(files) < 2)

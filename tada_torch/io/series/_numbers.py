@@ -24,7 +24,7 @@ from tada_torch.io.series.cells import (
 )
 
 _AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}%s\d{3}$"
-_QUANTITY = r"^(?P<before>[$€£]?) ?(?P<number>[-+]?\d[\d.,]*) ?(?P<after>[\pL%°$€£/]*)$"
+_QUANTITY = r"^(?P<before>[$€£]?) ?(?P<number>[-+]?\d[\d.,]*) ?(?P<after>(?:[KM] )?[\pL\p{No}%°$€£/]*)$"
 _VERDICTS = {"anomaly", "anomalous", "abnormal", "attack", "outlier", "fault", "faulty", "broken"}
 _MAX_STATE_LENGTH = 24
 
@@ -130,9 +130,10 @@ class NumberReader:
         parts = pc.extract_regex(column, _QUANTITY).combine_chunks()
         before, digits, after = (pc.struct_field(parts, field) for field in range(3))
         units = pc.binary_join_element_wise(before, after, "").dictionary_encode()
-        factors = [
-            unit_factor(other, unit) or (None if other else 1.0) for other in units.dictionary.to_pylist()
-        ]
+        found = units.dictionary.to_pylist()
+        # A bare number beside `1.2 K` is a count. Elsewhere it is in the column's unit.
+        bare_factor = (unit_factor("", unit) if len(found) > 1 else None) or 1.0
+        factors = [unit_factor(other, unit) if other else bare_factor for other in found]
         factor = pa.array(factors, pa.float64()).take(units.indices)
         bare = pa.chunked_array([pc.if_else(factor.is_valid(), digits, column.combine_chunks())])
         numbers = self._parse_plain(

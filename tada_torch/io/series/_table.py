@@ -23,6 +23,7 @@ class Table:
     decimal: str | None = None  # the decimal mark, where numbers already parsed have shown it
     is_matrix: bool = False  # a bare array: its columns are channels unless an option says otherwise
     units: list[str] | None = None
+    is_frame: bool = False  # whoever built it knew which way round it goes
     n_index: int = 0  # the first columns may be the index of a frame, which is never a channel
     time_at: int | None = None  # an index whose type shows it to be the time
     row_labels: pd.Index | None = None  # a frame's index, which stands in for a time column

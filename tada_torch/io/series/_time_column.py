@@ -48,7 +48,9 @@ def take_time(columns: Columns) -> Time | None:
             columns.leave_out(position, "also time" if positions else "time")
         elif roles[position] == "index":
             columns.leave_out(position, "row index")
-        elif roles[position] == "doubtful" and columns.options.time_column is None and not positions:
+        elif position < columns.table.n_index or positions or columns.options.time_column is not None:
+            continue
+        elif roles[position] == "doubtful":
             name = columns.names[position]
             columns.notes.warnings.append(
                 f"{shown(name)} is read as a channel, though it may be a time or a row counter; "
@@ -59,6 +61,8 @@ def take_time(columns: Columns) -> Time | None:
 
 def read_time(columns: Columns, positions: list[int]) -> Time | None:
     name = " + ".join(columns.names[position] for position in positions)
+    if positions[0] < columns.table.n_index and names.is_blank_name(name):
+        name = "index"
     cells = [columns.table.columns[position] for position in positions]
     has_dates = columns.options.time_format or any(
         holds_timestamps(columns, position) for position in positions
@@ -185,6 +189,9 @@ def numeric_role(columns: Columns, position: int, named_as: str | None = None) -
     if names.is_time_name(name):
         is_time = course.runs_one_way or course.is_epoch or _Course(np.unique(values), name).is_even
         return "time" if is_time else "doubtful"
+    is_step = names.name_key(name) in ("t", "step") and 2 * len(np.unique(values)) <= len(values)
+    if (is_step or (is_time_like and course.is_epoch)) and _is_beside_tags(columns):
+        return "time"
     if names.is_blank_name(name):
         if course.is_epoch and course.runs_one_way:
             return "time"
@@ -193,17 +200,10 @@ def numeric_role(columns: Columns, position: int, named_as: str | None = None) -
         return None  # of a sensor or a machine, not of a row
     if is_index_like and course.is_whole and (course.rises or course.is_even or course.is_permutation):
         return "index"
-    if (
-        is_time_like
-        and course.is_epoch
-        and course.runs_one_way
-        and (course.evenness(0.5) > 0.6 or _is_beside_tags(columns))
-    ):
+    if is_time_like and course.is_epoch and course.runs_one_way and course.evenness(0.5) > 0.6:
         return "time"
     if names.is_possible_time_name(name):
-        if (course.is_epoch and course.runs_one_way) or (
-            (course.is_epoch or course.runs_one_way) and _is_beside_tags(columns)
-        ):
+        if course.is_epoch and course.runs_one_way:
             return "time"
         is_lower_t = is_first and course.rises and not name.startswith("T")  # T is a temperature
         if is_lower_t or (course.is_even and (is_first or names.name_key(name) == "t")):

@@ -47,7 +47,8 @@ _PREFIXES = {
     **{prefix: 1024.0**power for power, prefix in enumerate(("Ki", "Mi", "Gi", "Ti", "Pi"), 1)},
 }
 _PREFIXED = re.compile(
-    rf"({'|'.join(_PREFIXES)})((?:B|b|bit|bps|Bps|W|Wh|VA|var|V|A|Ah|Hz|Pa|bar|g|m|l|L|N|Nm|J|Ω|p|ops|req)(?:/\w+)?)"
+    rf"({'|'.join(_PREFIXES)}) ?"
+    r"((?:B|b|bit|bps|Bps|W|Wh|VA|var|V|A|Ah|Hz|Pa|bar|g|m|l|L|N|Nm|J|Ω|p|ops|req)(?:/\w+)?)"
 )
 _COUNT_SUFFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "Bil": 1e9}
 
@@ -63,7 +64,7 @@ _DIGITS = {
     ",": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d+)?|,\d+"),
 }
 _SIGNED = re.compile(r"([-+]?)([\d.,][\d.,' ]*)(?:[ed]([-+]?\d+))?", re.IGNORECASE)
-_QUANTITY = re.compile(r"([$€£]?) ?([-+]?\d[\d.,]*) ?((?:[^\W\d_]|[%°$€£/]){0,7})")
+_QUANTITY = re.compile(r"([$€£]?) ?([-+]?\d[\d.,]*) ?((?:[KM] )?(?:[^\W\d_]|[%°$€£/]){0,7})")
 _INFINITY = re.compile(r"[-+]?(?:inf|infinity|\u221e|1\.#inf)", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 

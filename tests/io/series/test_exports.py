@@ -115,7 +115,15 @@ def test_other_words(plant, read):
 
 @pytest.mark.parametrize(
     ("small", "large", "factor"),
-    [("ms", "s", 1000), ("MiB", "GiB", 1024), ("kB/s", "MB/s", 1000), ("s", "min", 60), ("W", "kW", 1000)],
+    [
+        ("ms", "s", 1000),
+        ("MiB", "GiB", 1024),
+        ("kB/s", "MB/s", 1000),
+        ("s", "min", 60),
+        ("W", "kW", 1000),
+        ("req/s", "K req/s", 1000),
+        ("m³/h", "m³/h", 1),
+    ],
 )
 def test_unit_prefixes(small, large, factor, plant, read):
     series = read(plant.assign(load=np.take([f"12 {small}", f"1.5 {large}"], FLAGS)).to_csv())

@@ -55,6 +55,8 @@ def test_other_things_are_no_frames(sensors):
         as_series(sensors, resampel="1s")
     with pytest.raises(ValueError, match="no rows"):
         as_series(sensors[:0])
+    with pytest.raises(ValueError, match="'z' holds complex"):
+        as_series(sensors.assign(z=1j))
 
 
 @pytest.mark.parametrize("name", ["anomaly", "time", "index", "machine_id", "flow_quality"])

@@ -135,6 +135,8 @@ def test_late_readings(names, order, long, plant, read):
         ("Status", "Good (0x00000000)", "BadNoCommunication"),
         ("quality", 192, 0),
         ("quality", 216, 24),
+        ("sq", 192, 0),
+        ("state", "Good", "Bad"),
         ("StatusCode", 0, 0x80050000),
         ("quality", 100, 0),
         ("is_valid", True, False),
@@ -224,6 +226,13 @@ def test_labels_of_a_metric_join_its_name(long, plant, read):
     series = read(table)
     assert series.channels == ["cpu FT101", "cpu PT101", "mem"]
     np.testing.assert_array_equal(series.values, plant)
+
+
+def test_steps_are_a_time_and_no_time_is_refused(long, plant, read):
+    steps = long.drop(columns="timestamp").assign(step=long.index % 200).sample(frac=1, random_state=0)
+    np.testing.assert_array_equal(read(steps, channels=list(plant)).values, plant)
+    with pytest.raises(ValueError, match=r"tags in 'tag'.*--time-column"):
+        read(steps.rename(columns={"step": "k"}))
 
 
 def test_two_readings_at_one_time(long, plant, read):

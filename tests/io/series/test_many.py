@@ -105,7 +105,7 @@ def test_ways_to_give_machines(way, plant, save):
         "by": lambda: read_many(flat, by="machine"),
         "index": lambda: read_many(fleet),
         "groupby": lambda: read_many(flat.groupby("machine")),
-        "dict": lambda: read_many(machines),
+        "dict": lambda: read_many({"A": plant, "B": plant.to_numpy() * 2}),
         "file": lambda: read_many(folder / "fleet.csv", by="machine"),
         "parquet index": lambda: read_many(folder / "fleet.parquet"),
         "polars groupby": lambda: read_many(
