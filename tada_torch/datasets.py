@@ -1,12 +1,17 @@
 """Topological Wheels: a synthetic series whose anomaly is one new link in a hidden graph."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.signal import lfilter
 from scipy.sparse.csgraph import shortest_path
 
 from tada_torch._checks import whole_number
 
-__all__ = ["topological_wheels"]
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["pump_station", "topological_wheels"]
 
 _RUNGS = 32
 _MARGIN = 1000
@@ -56,3 +61,48 @@ def _mixing(bridges: list[tuple[int, int]]) -> np.ndarray:
     ladder = np.kron(rungs, np.eye(2)) + np.kron(np.eye(_RUNGS), [[0, 1], [0, 0]])
     steps = shortest_path(ladder, directed=False, unweighted=True)
     return np.where(steps <= 2, 1 / (1 + steps), 0)
+
+
+def pump_station(seed: int = 0, length: int = 10_000, faults: bool = True) -> "pd.DataFrame":
+    """Eight sensors round a pump, read every ten seconds, with a `time` and an `anomaly` column.
+
+    With `faults`, a bearing overheats, the motor current stops following the flow, and a pressure sensor
+    sticks, each for about a thirtieth of the rows.
+
+    >>> pump_station(length=1000).shape
+    (1000, 10)
+    """
+    import pandas as pd
+    from scipy.signal import lfilter
+
+    random, length = np.random.default_rng(seed), whole_number("length", length, 300)
+
+    def wander(memory: float) -> np.ndarray:
+        return lfilter([(1 - memory**2) ** 0.5], [1, -memory], random.normal(size=length + 2000))[2000:]
+
+    def noise(size: float) -> np.ndarray:
+        return size * random.normal(size=length)
+
+    hot, slipping, stuck = (
+        slice(int(at * length), int((at + 0.03) * length) * faults) for at in (0.3, 0.55, 0.8)
+    )
+    demand, weather = wander(0.95), wander(0.999)
+    load, heat = demand.copy(), np.zeros(length)
+    load[slipping], heat[hot] = wander(0.95)[slipping], 25
+    sensors = {
+        "flow (m³/h)": 120 + 8 * demand + noise(0.8),
+        "inlet pressure (bar)": 1.8 - 0.05 * demand + noise(0.015),
+        "outlet pressure (bar)": 6.2 - 0.25 * demand + noise(0.04),
+        "motor current (A)": 41 + 2.4 * load + noise(0.3),
+        "speed (rpm)": 1480 - 3 * demand + noise(1.0),
+        "bearing (°C)": 68 + 1.5 * weather + lfilter([0.2], [1, -0.8], heat + 0.8 * demand) + noise(0.2),
+        "vibration (mm/s)": 2.4 + 0.1 * wander(0.9) + noise(0.1),
+        "ambient (°C)": 19 + 2 * weather + noise(0.1),
+    }
+    sensors["outlet pressure (bar)"][stuck] = sensors["outlet pressure (bar)"][stuck.start]
+    labels = np.zeros(length, dtype=int)
+    labels[np.r_[hot, slipping, stuck]] = 1
+    times = pd.date_range("2025-03-03", periods=length, freq="10s")
+    return pd.DataFrame(
+        {"time": times, **{name: values.round(3) for name, values in sensors.items()}, "anomaly": labels}
+    )

@@ -4,10 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any
 
-from tada_torch.cli._parser import build_parser
+from tada_torch.cli._parser import parse
 
 __all__ = ["main"]
 
@@ -17,12 +18,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warned: list[str] = []
+            warnings.showwarning = partial(_show_warning, warned)
             if arguments[:1] == ["train"]:
                 import_module("tada_torch.training.command").train(arguments[1:])
             else:
-                args = build_parser().parse_args(arguments)
-                module = "_watch" if args.command == "watch" else "_commands"
+                args = parse(arguments)
+                args.warned = warned
+                module = f"_{args.command}" if args.command in ("watch", "demo") else "_commands"
                 getattr(import_module(f"{__name__}.{module}"), args.command)(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -46,5 +49,8 @@ def _describe(error: Exception) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"tada: warning: {' '.join(str(message).split())}", file=sys.stderr)
+def _show_warning(warned: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    text = " ".join(str(message).split())
+    if text not in warned:
+        print(f"tada: warning: {text}", file=sys.stderr)
+        warned[:] = [*warned[-199:], text]

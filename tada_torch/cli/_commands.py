@@ -4,74 +4,86 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+from sklearn.base import clone
 
 from tada_torch.cli._parser import DETECTOR_FLAGS
 from tada_torch.cli._reader_options import reader_options
 from tada_torch.cli._results import Results
 from tada_torch.detection import FewWindowsWarning, TadaDetector
-from tada_torch.fitting.tables import Table, as_table
-from tada_torch.io.atomic import atomic_path, check_writable
+from tada_torch.detection.findings import Findings
+from tada_torch.fitting.tables import Reading, as_table, without_layout
+from tada_torch.io.atomic import check_writable
 from tada_torch.io.models import check_replaceable
-from tada_torch.io.series import Series, read_series
+from tada_torch.io.series import Series, SeriesSet, find_files, read_many
 from tada_torch.topology import CoherenceGraph
 
 _UNWRITTEN_FORMATS = (".gz", ".bz2", ".xz", ".xls", ".xlsx", ".parquet", ".npy")
-
-
-def demo(args: argparse.Namespace) -> None:
-    from tada_torch.datasets import topological_wheels
-    from tada_torch.report import plot_scores
-
-    _check_outputs([args.out], [])
-    train, _ = topological_wheels(args.seed)
-    values, labels = topological_wheels(args.seed + 1)
-    rows = labels.nonzero()[0]
-    print("Topological Wheels: 64 channels, 10,000 rows. Fitting on one series and scoring another,")
-    print(f"in which channels 16, 17 and 48, 49 are linked for rows {rows[0]} to {rows[-1]} only.")
-    detector = TadaDetector(window=500, stride=10, progress=sys.stderr.isatty()).fit(train)
-    with warnings.catch_warnings(action="ignore", category=FewWindowsWarning):
-        results = Results.of(detector, Table(values, labels=labels))
-    results.print_summary()
-    figure = plot_scores(results.table, results.scores, detector.threshold_, results.events)
-    with atomic_path(args.out) as temporary:
-        figure.savefig(temporary, format=Path(args.out).suffix.removeprefix(".") or "png", dpi=110)
-    print(f"Wrote {args.out}")
+_MOST_SUMMARIES = 12
+_BLIND_SPOT = (
+    "This is the paper's method: it sees how the channels' correlations are arranged, but not a step, a "
+    "spike or drift in one of them. Add --auto to find those too."
+)
 
 
 def detect(args: argparse.Namespace) -> None:
-    _check_outputs(
-        [args.out, args.events, args.report], [args.file, *(args.train or []), *(args.calibrate or [])]
-    )
-    detector = _detector(args)
-    series = _read(args.file, args)
-    _fit(detector, [_read(path, args, absent_ok=True) for path in args.train or []] or [series], args)
-    _score(detector, series, args)
+    check_outputs([args.out, args.events, args.report], [*args.files, *args.train, *(args.calibrate or [])])
+    detector, options = _detector(args), reader_options(args)
+    if args.train:
+        train = _read(args.train, options | {"absent_ok": True})
+        options = Reading.of(as_table(next(iter(train.values())))).reader_options(**options) | {
+            "absent_ok": False
+        }
+        wanted = _read(args.files, options, reader_options(args))
+        _fit(detector, train, args)
+        described = _named(list(train))
+        wanted.failures |= train.failures
+        _report(wanted, lambda name, series: _scored(detector, name, series), described, args)
+        return
+
+    def by_itself(_: str, series: Series) -> tuple[TadaDetector, Findings]:
+        own = clone(detector)
+        if not args.calibrate:
+            return own, own.scan(series)
+        _fit(own, {series.name: series}, args)
+        return _scored(own, series.name, series)
+
+    _report(_read(args.files, options), by_itself, None, args)
 
 
 def fit(args: argparse.Namespace) -> None:
-    _check_outputs([args.out], [*args.files, *(args.calibrate or [])])
+    check_outputs([args.out], [*args.files, *(args.calibrate or [])])
     check_replaceable(args.out)
-    detector = _detector(args)
-    _fit(detector, [_read(path, args) for path in args.files], args)
-    detector._warn_if_few()
+    detector, train = _detector(args), _read(args.files, reader_options(args))
+    if train.failures:
+        raise ValueError(f"{_named(list(train.failures))} could not be read, so no model was written.")
+    _fit(detector, train, args)
+    machines = getattr(detector, "machines_", None)
+    for own in machines.values() if machines else [detector]:
+        own.check_threshold()
     detector.save(args.out)
-    print(
-        f"Wrote {args.out}: window {detector.scorer_.window}, stride {detector.scorer_.stride}, "
-        f"threshold {detector.threshold_:.4g}"
-    )
+    if machines:
+        print(f"Wrote {args.out}: a model for each of {_named(list(machines))}")
+    else:
+        print(f"Wrote {args.out}: {detector.summary()}, threshold {detector.threshold_:.4g}")
 
 
 def score(args: argparse.Namespace) -> None:
-    _check_outputs([args.out, args.events, args.report], [args.model, args.file])
-    detector = TadaDetector.load(args.model).set_params(progress=sys.stderr.isatty())
-    _score(detector, _read(args.file, args), args)
+    check_outputs([args.out, args.events, args.report], [args.model, *args.files])
+    detector = load_model(args).set_params(progress=sys.stderr.isatty())
+    wanted = _read(args.files, detector.reader_options(**reader_options(args)), reader_options(args))
+    _report(
+        wanted, lambda name, series: _scored(detector, name, series), f"that of {Path(args.model).name}", args
+    )
 
 
 def export(args: argparse.Namespace) -> None:
-    _check_outputs([args.out], [args.model])
-    detector = TadaDetector.load(args.model)
+    check_outputs([args.out], [args.model])
+    detector = load_model(args)
     detector.export(args.out)
     scorer, size = detector.scorer_, Path(args.out).stat().st_size / 1000
     print(
@@ -80,46 +92,114 @@ def export(args: argparse.Namespace) -> None:
     )
 
 
-def _read(path: str, args: argparse.Namespace, absent_ok: bool = False) -> Series:
-    series = read_series(path, absent_ok=absent_ok, **reader_options(args))
-    print(series.summary, flush=True)
-    return series
+def load_model(args: argparse.Namespace) -> TadaDetector:
+    detector = TadaDetector.load(args.model)
+    detector = detector if args.machine is None else detector.for_machine(args.machine)
+    if getattr(args, "adapt", None) is not None:
+        for own in (detector, *getattr(detector, "machines_", {}).values()):
+            own.set_params(adapt=args.adapt)
+    return detector
+
+
+def _read(paths: Sequence[str], options: dict[str, Any], given: dict[str, Any] | None = None) -> SeriesSet:
+    """Remembered `options` that do not suit these files give way to the `given` ones."""
+    try:
+        found = read_many(paths, progress=sys.stderr.isatty(), **options)
+    except ValueError:
+        if given is None or (plainer := without_layout(options) | given) == options:
+            raise
+        found = read_many(paths, progress=sys.stderr.isatty(), **plainer)
+    for series in list(found.values())[:_MOST_SUMMARIES]:
+        print(series.summary, flush=True)
+    if len(found) > _MOST_SUMMARIES:
+        print(f"... and {len(found) - _MOST_SUMMARIES} more series", flush=True)
+    return found
 
 
 def _detector(args: argparse.Namespace) -> TadaDetector:
     options = {name: value for name in DETECTOR_FLAGS if (value := getattr(args, name)) is not None}
+    options = ({"window": "auto", "views": "auto"} if args.auto else {}) | options
+    if args.auto and args.views:
+        options["views"] = ["auto", *(name for name in args.views if name != "auto")]
     if args.window and len(args.window) == 1:
         options["window"] = args.window[0]
     if args.graph == "coherence":
         if args.band is None or args.sample_rate is None:
             raise ValueError("--graph coherence needs --band LOW HIGH and --sample-rate HZ.")
-        segment = args.segment or min(args.window or [100]) // 4
+        segment = (
+            args.segment or min([size for size in args.window or () if isinstance(size, int)] or [100]) // 4
+        )
         options["graph"] = CoherenceGraph(args.band, args.sample_rate, segment)
     elif args.band or args.sample_rate or args.segment:
         raise ValueError("--band, --sample-rate and --segment apply only with --graph coherence.")
     return TadaDetector(**options, progress=sys.stderr.isatty())
 
 
-def _fit(detector: TadaDetector, train: list[Series], args: argparse.Namespace) -> None:
-    clean = [_read(path, args, absent_ok=True) for path in args.calibrate or []]
+def _fit(detector: TadaDetector, train: dict[str, Series], args: argparse.Namespace) -> None:
+    """One model for each machine if a column or an index names them, and otherwise one for all the files."""
+
+    def grouped(found: dict[str, Series]) -> Any:
+        by_machine = any(one.options.get("by") or one.source_positions is not None for one in found.values())
+        return dict(found) if by_machine else list(found.values())
+
+    clean = _read(args.calibrate, reader_options(args) | {"absent_ok": True}) if args.calibrate else None
     with warnings.catch_warnings():
         if clean:
             warnings.simplefilter("ignore", FewWindowsWarning)
-        detector.fit(train)
+        detector.fit(grouped(train))
     if clean:
-        detector.calibrate(clean)
+        detector.calibrate(grouped(clean) if hasattr(detector, "machines_") else list(clean.values()))
 
 
-def _score(detector: TadaDetector, series: Series, args: argparse.Namespace) -> None:
-    results = Results.of(detector, as_table(series))
-    written = results.write(args.out, args.events, args.report, Path(args.file).name, series)
-    results.print_summary()
-    print(f"Wrote {', '.join(written)}" if written else "Use --out scores.csv to keep the scores.")
+def _scored(detector: TadaDetector, name: str, series: Series) -> tuple[TadaDetector, Findings]:
+    own = detector.for_machine(name)
+    return own, own.findings(series)
 
 
-def _check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
+def _report(
+    wanted: SeriesSet,
+    work: Callable[[str, Series], tuple[TadaDetector, Findings]],
+    trained_on: str | None,
+    args: argparse.Namespace,
+) -> None:
+    """Score, print and write. A series that fails is named, and the others' results are kept."""
+    has_machines = any(series.source_positions is not None for series in wanted.values())
+    results, failed = Results(is_fleet=len(wanted) > 1 or has_machines), list(wanted.failures)
+    for name, series in wanted.items():
+        try:
+            results.add(name, *work(name, series), trained_on)
+        except ValueError as error:
+            if len(wanted) == 1:
+                raise
+            failed.append(name)
+            warnings.warn(f"skipped {name}: {error}", stacklevel=1)
+            continue
+        if getattr(args, "auto", False) and len(wanted) == 1:
+            print(f"Chosen: {results.about[name]['Chosen']}.")
+        results.print(name)
+    if results.found:
+        written = results.write(args.out, args.events, args.report, _named(list(results.found)), args.warned)
+        if args.command == "detect" and not args.auto and not args.views:
+            print(_BLIND_SPOT)
+        print(
+            f"Wrote {', '.join(written)}"
+            if written
+            else "Use --report report.html to see them, or --out scores.csv."
+        )
+    if failed:
+        raise ValueError(f"There are no results for {_named(failed)}; the warnings above say why.")
+
+
+def _named(names: list[Any]) -> str:
+    return ", ".join(map(str, names[:4])) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
     """Before any work: each output can be written, and is neither an input nor another output."""
-    taken = dict.fromkeys(inputs, "an input")
+    taken: dict[str, str] = {}
+    for source in inputs:
+        with suppress(FileNotFoundError):  # Reading it will say so.
+            taken |= dict.fromkeys(map(str, find_files(source)), "an input")
     for output in filter(None, outputs):
         check_writable(output)
         for other, role in taken.items():

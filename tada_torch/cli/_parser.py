@@ -1,16 +1,20 @@
 """The commands and their flags."""
 
 import argparse
-from typing import NoReturn
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
 
 from tada_torch import __version__
 from tada_torch.cli._reader_options import add_reader_options
+from tada_torch.io.series import parse_duration
 
 # Flags whose value goes to TadaDetector under the same name, if it was given.
 DETECTOR_FLAGS = (
     *("window", "stride", "views", "graph", "max_dim", "n_centers"),
-    *("contamination", "min_std", "alpha", "reversal", "random_state"),
+    *("contamination", "min_std", "alpha", "reversal", "adapt", "random_state"),
 )
+_COMMANDS = ("demo", "detect", "fit", "score", "watch", "export", "train")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,9 +22,33 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
+def parse(arguments: list[str]) -> argparse.Namespace:
+    parser, first = build_parser(), arguments[0] if arguments else "-"
+    is_path = Path(first).exists() or any(mark in first for mark in "./\\*")
+    if first not in _COMMANDS and not first.startswith("-") and is_path:
+        arguments = ["detect", "--auto", *arguments]
+    # A bare --adapt must not take the file that follows it for its memory.
+    following = [*arguments[1:], ""]
+    arguments = [
+        f"{one}=yes" if one == "--adapt" and not _is_length(after) else one
+        for one, after in zip(arguments, following, strict=False)
+    ]
+    args = parser.parse_args(arguments)
+    if args.command == "detect":
+        # In `--train normal.csv new.csv` the flag has taken both names.
+        greedy = next((group for group in args.train if len(group) > 1), None)
+        args.files = args.files or (
+            [greedy.pop()] if greedy else parser.error("detect needs a file to score")
+        )
+        args.train = [path for group in args.train for path in group]
+    return args
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="tada", description="Detect changes in how the channels of a time series move together."
+        prog="tada",
+        description="Find faults in multivariate time series. Start with `tada FILE`, which is short for "
+        "`tada detect --auto FILE`.",
     )
     parser.add_argument("--version", action="version", version=f"tada_torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -31,16 +59,27 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
         )
 
-    demo = command("demo", "find the anomaly in a generated series, and draw it")
+    demo = command("demo", "find three faults in a generated pump station, and draw them")
     demo.add_argument(
         "--out", default="tada-demo.png", metavar="FILE", help="the picture (default: %(default)s)"
+    )
+    demo.add_argument(
+        "--report", default="tada-demo.html", metavar="FILE", help="the page (default: %(default)s)"
+    )
+    demo.add_argument(
+        "--wheels", action="store_true", help="the paper's method on the paper's 64 channels instead"
     )
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the series (default: 0)")
 
     detect = command("detect", "fit and score in one go")
-    detect.add_argument("file", help="the series to score")
+    detect.add_argument("files", nargs="*", metavar="file", help="what to score: files, patterns or folders")
     detect.add_argument(
-        "--train", action="append", metavar="FILE", help="normal data; repeatable (default: the file itself)"
+        "--train",
+        action="append",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="normal data (default: each file itself)",
     )
     _add_result_options(detect)
     _add_detector_options(detect)
@@ -54,7 +93,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     score = command("score", "score a series with a saved model")
     score.add_argument("model", help="a file from `tada fit`")
-    score.add_argument("file", help="the series to score")
+    score.add_argument("files", nargs="+", metavar="file", help="what to score: files, patterns or folders")
+    _add_adapt(score.add_argument)
     _add_result_options(score)
     add_reader_options(score)
 
@@ -76,6 +116,9 @@ def build_parser() -> argparse.ArgumentParser:
         help=".pt for TorchScript or .onnx (default: %(default)s)",
     )
 
+    for one in (score, watch, export):
+        one.add_argument("--machine", metavar="NAME", help="of a model that was fitted with --by")
+
     command("train", "train with Lightning: tada train --config FILE.yaml")
     return parser
 
@@ -84,19 +127,21 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("results")
     group.add_argument("--out", metavar="FILE", help="CSV with a score and an alarm for each input row")
     group.add_argument("--events", metavar="FILE", help="the events, as .csv or .json")
-    group.add_argument("--report", metavar="FILE", help="an HTML page with pictures, which works offline")
+    group.add_argument("--report", metavar="FILE", help="an interactive page, which works offline")
 
 
 def _add_detector_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("detector").add_argument
-    add("--window", type=sizes, metavar="N", help="rows in a window, or sizes such as 50,200 (default: 100)")
-    add("--stride", type=int, metavar="N", help="rows between windows (default: a tenth of the window)")
+    add("--auto", action="store_true", help="choose views and windows from the data; best for real faults")
+    add("--window", type=sizes, metavar="N", help="rows or time, as in 100, 10min or 50,200 (default: 100)")
+    add("--stride", type=length, metavar="N", help="rows or time between windows (default: a tenth of one)")
+    _add_adapt(add)
     add(
         "--views",
         type=names,
         action="extend",
         metavar="NAMES",
-        help="any of topology (default), level and swing, such as topology,level",
+        help="any of topology (default), forecast, pairs, level and swing, such as topology,level",
     )
     add("--alpha", type=float, metavar="RATE", help="false alarm rate (default: 0.01)")
     add(
@@ -132,8 +177,39 @@ def _add_detector_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, dest="random_state", metavar="N", help="default: 0")
 
 
-def sizes(text: str) -> tuple[int, ...]:
-    return tuple(int(part) for part in text.split(","))
+def _add_adapt(add: Callable[..., Any]) -> None:
+    add(
+        "--adapt",
+        nargs="?",
+        const=True,
+        type=memory,
+        metavar="MEMORY",
+        help="follow drift; rows or time to remember",
+    )
+
+
+def length(text: str) -> int | str:
+    """A number of rows, a duration, or "auto"."""
+    if text.strip().lstrip("+-").isdigit():
+        return int(text)
+    if text != "auto":
+        parse_duration(text)
+    return text
+
+
+def _is_length(text: str) -> bool:
+    try:
+        return text == "no" or bool(length(text))
+    except ValueError:
+        return False
+
+
+def memory(text: str) -> bool | int | str:
+    return text == "yes" if text in ("yes", "no") else length(text)
+
+
+def sizes(text: str) -> tuple[int | str, ...]:
+    return tuple(map(length, text.split(",")))
 
 
 def names(text: str) -> list[str]:

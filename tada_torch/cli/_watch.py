@@ -7,7 +7,7 @@ import sys
 
 from tada_torch.detection import TadaDetector
 from tada_torch.fitting.tables import positions_of
-from tada_torch.io.series._lines import LineParser, MalformedLineError
+from tada_torch.io.series import LineParser, MalformedLineError
 
 _LONGEST_LINE = 1 << 20
 

@@ -6,43 +6,42 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
-from tada_torch.detection.events import find_events, middle_of_peak
-from tada_torch.detection.explanation import Explanation, explain_rows
+from tada_torch.detection._estimator import Estimator
+from tada_torch.detection.events import middle_of_peak
+from tada_torch.detection.explanation import Explanation
+from tada_torch.detection.findings import Findings
+from tada_torch.detection.fleet import Fleet
 from tada_torch.detection.stream import StreamScorer
 from tada_torch.fitting import scoring
-from tada_torch.fitting.assembly import assemble
-from tada_torch.fitting.calibration import normal_scores, training_anomalies
-from tada_torch.fitting.folds import fit_view
+from tada_torch.fitting.assembly import in_rows
+from tada_torch.fitting.calibration import alarm_window, normal_scores
 from tada_torch.fitting.model import FittedModel
-from tada_torch.fitting.scoring import cpu_work, layouts_of, on_cpu
-from tada_torch.fitting.tables import Table, aligned, as_table, as_tables, is_many
+from tada_torch.fitting.order import fit_alone, fit_model, unbroken
+from tada_torch.fitting.scoring import cpu_work, on_cpu
+from tada_torch.fitting.tables import Table, as_table, as_tables, is_many, long_pieces, naming, series_name
 from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_few
 from tada_torch.io.models import build, describe, export_scorer, read_model_file, write_model_file
 from tada_torch.nn import Scorer, View
 from tada_torch.nn.views.layout import Shared
 from tada_torch.nn.views.topology import DEFAULT_MIN_STD
-from tada_torch.topology.windows import count_windows
 
 __all__ = ["TadaDetector"]
 
 
-class TadaDetector(BaseEstimator):
-    """Find the rows of a multivariate series where the dependence between its channels is unusual.
+class TadaDetector(Estimator):
+    """Find the unusual rows of a multivariate series. The defaults are the paper's method; see `auto`.
 
-    A series is an array, tensor or DataFrame `[rows, channels]`, the result of `read_series`, or a path.
-    NaN is a missing value. A list of series gives a list of results, and no window spans two of them.
+    A series is an array, a tensor, a pandas, Polars or Arrow table, the result of `read_series`, or a path.
+    NaN is a missing value. A list of series gives a list of results, and no window spans two of them, nor a
+    long gap in time. A dict, a `groupby` or a `(machine, time)` index gives each machine its own model.
 
     Args:
-        window: Rows in a window, or several such sizes.
-        stride: Rows from one window to the next; a tenth of the shortest window by default.
-        views: Any of "topology", "level" (offsets, noise, spikes) and "swing" (a channel that moves much
-            more or much less than usual).
+        window: Rows in a window, a duration such as "10min", several such sizes, or "auto".
+        stride: Rows or time from one window to the next; a tenth of the shortest window by default.
+        views: "auto", or any of "topology", "forecast", "pairs", "level", "swing" and `View`s of your own.
         graph: "correlation", "absolute", "spearman", "prewhitened", a `CoherenceGraph`, or any function
             from windows `[B, W, D]` to distances `[B, D, D]`.
         max_dim: Highest homology dimension.
@@ -55,20 +54,26 @@ class TadaDetector(BaseEstimator):
         alpha: False alarm rate. None means 0.01, and puts off any `FewWindowsWarning` until a threshold
             is used.
         reversal: A row gets the "mean" or the "sum" of the scores of the windows that cover it.
+        adapt: Follow drift, and take a lasting change as the new normal. True, or the rows or time to
+            remember. See docs/monitoring.md.
         random_state: Seed, or None for a fresh one.
         progress: Show a progress bar on long work.
 
     >>> series = np.random.default_rng(0).normal(size=(1000, 4))
-    >>> TadaDetector(window=50).fit(series).decision_function(series).shape
+    >>> TadaDetector.auto().fit(series).decision_function(series).shape
     (1000,)
     """
 
-    min_std = DEFAULT_MIN_STD  # For a pickle from version 0.1, which has none of its own.
+    # For pickles of formats 1 and 2, which lack them.
+    min_std = DEFAULT_MIN_STD
+    adapt: bool | int | str = False
+
+    machines_: dict[Any, "TadaDetector"]
 
     def __init__(
         self,
         window: int | str | Sequence[int | str] = 100,
-        stride: int | None = None,
+        stride: int | str | None = None,
         *,
         views: str | View | Sequence[str | View] = ("topology",),
         graph: str | Callable[[Tensor], Tensor] = "correlation",
@@ -83,6 +88,7 @@ class TadaDetector(BaseEstimator):
         min_std: float = DEFAULT_MIN_STD,
         alpha: float | None = None,
         reversal: str = "mean",
+        adapt: bool | int | str = False,
         random_state: int | None = 0,
         progress: bool = False,
     ) -> None:
@@ -101,6 +107,7 @@ class TadaDetector(BaseEstimator):
         self.min_std = min_std
         self.alpha = alpha
         self.reversal = reversal
+        self.adapt = adapt
         self.random_state = random_state
         self.progress = progress
 
@@ -117,11 +124,7 @@ class TadaDetector(BaseEstimator):
     @property
     def channels_(self) -> list[str]:
         """Channel names in the order that the scorer expects; "0", "1", ... if the data had none."""
-        return list(self.scorer_.channels)
-
-    @property
-    def n_features_in_(self) -> int:
-        return self.scorer_.n_channels
+        return list(self._any_model.scorer.channels)
 
     @property
     def threshold_(self) -> float:
@@ -133,23 +136,24 @@ class TadaDetector(BaseEstimator):
         """The threshold for `window_scores`, streams and exports."""
         return float(self.scorer_.threshold)
 
+    def summary(self) -> str:
+        """The views, windows and stride that were chosen, in a line."""
+        if machines := vars(self).get("machines_"):
+            return "\n".join(f"{name}: {own.summary()}" for name, own in machines.items())
+        return self._model.summary()
+
     @cpu_work()
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn what is normal from one or several series, and set the thresholds. `y` is ignored."""
-        alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
-        check_alpha(alpha)
-        tables = as_tables(X)
-        scorer = assemble(self.get_params(deep=False), tables[0].channels, [table.values for table in tables])
-        for index, table in enumerate(tables):
-            name = "The series" if len(tables) == 1 else f"Series {index}"
-            count_windows(len(table.values), scorer.window, scorer.stride, name)
-        layouts = layouts_of(scorer, [table.values for table in tables], self._shared())
-        scores = [fit_view(view, layout) for view, layout in zip(scorer.each_view(), layouts, strict=True)]
-        ignored = training_anomalies(layouts, scores, self.contamination)
-        named = tables[0].names is not None
-        self._fitted = FittedModel.complete(scorer, named, layouts, scores, ignored, alpha, self.reversal)
+        check_alpha(DEFAULT_ALPHA if self.alpha is None else self.alpha)
+        if fleet := Fleet.of(X, {}):
+            self.machines_ = fleet.fit_each(lambda own: type(self)(**self._params).fit(own), self.progress)
+            vars(self).pop("_fitted", None)
+            return self
+        self._fitted = fit_model(self._params, as_tables(X), self._shared())
+        vars(self).pop("machines_", None)
         if self.alpha is not None:
-            self._warn_if_few()
+            self.check_threshold()
         return self
 
     @cpu_work()
@@ -161,89 +165,121 @@ class TadaDetector(BaseEstimator):
         """
         alpha = next(rate for rate in (alpha, self.alpha, DEFAULT_ALPHA) if rate is not None)
         check_alpha(alpha, delta)
-        series = [self._table(data).values for data in (X_normal if is_many(X_normal) else [X_normal])]
-        scorer = on_cpu(self.scorer_)
-        layouts = layouts_of(scorer, series, self._shared())
+        if "machines_" in vars(self) and (fleet := Fleet.of(X_normal, {})):
+            for name, data in fleet.machines.items():
+                self.for_machine(name).calibrate(data, alpha, delta=delta)
+            return self
+        model, scorer = self._model, on_cpu(self.scorer_)
+        series = unbroken(as_tables(X_normal, model.reading), scorer.window)
+        layouts = scoring.layouts_of(scorer, series, self._shared())
         scores = scoring.view_scores(scorer, layouts)
         none = [np.zeros(len(own), dtype=bool) for own in scores]
-        self._model.calibrate(normal_scores(scorer, layouts, scores, none, self.reversal), alpha, delta)
-        self._warn_if_few(always=True)
+        model.calibrate(normal_scores(scorer, layouts, scores, none, self.reversal), alpha, delta)
+        model.warned = False
+        self.check_threshold()
         return self
 
     def decision_function(self, X: Any) -> Any:
-        """A score for each row, `[L]`. Higher is more anomalous."""
-        return self._each(X, lambda table: np.sum(list(self._row_parts(table).values()), axis=0))
+        """A score for each row of the input, in its order. Higher is more anomalous."""
+        return self._each(X, lambda own, table: table.to_source(own.findings(table).scores), by_row=True)
+
+    def score_samples(self, X: Any) -> Any:
+        """Minus `decision_function`: as in scikit-learn, lower is more anomalous."""
+        return self._each(X, lambda own, table: -own.decision_function(table), by_row=True)
 
     def predict(self, X: Any) -> Any:
         """1 for each row whose score is above `threshold_`, else 0."""
-        self._warn_if_few()
-        return self._each(X, lambda table: (self.decision_function(table) > self.threshold_).astype(np.int64))
+
+        def alarms(own: TadaDetector, table: Table) -> np.ndarray:
+            own.check_threshold()
+            return table.to_source(own.findings(table).alarms.astype(np.int64), 0)
+
+        return self._each(X, alarms, by_row=True)
+
+    def fit_predict(self, X: Any, y: None = None) -> Any:
+        """Alarms for data that is also all there is to learn from.
+
+        With `auto`, each block of one series is scored by a fit on the rest, and faults are left out of it.
+        """
+        if is_many(X) or Fleet.of(X, {}):
+            return self.fit(X).predict(X)
+        found = self.scan(X)
+        self.check_threshold()
+        return found.table.to_source(found.alarms.astype(np.int64), 0)
 
     def window_scores(self, X: Any) -> Any:
         """A score for each window, as `scorer_` gives it. Window `i` starts at row `i * stride`."""
-        scorer = on_cpu(self.scorer_)
-        return self._each(X, lambda table: scoring.window_scores(scorer, table.values, self._shared()))
+
+        def scores(own: TadaDetector, table: Table) -> np.ndarray:
+            scorer = on_cpu(own.scorer_)
+            stretches = unbroken([table], scorer.window)
+            return np.concatenate([scoring.window_scores(scorer, rows, own._shared()) for rows in stretches])
+
+        return self._each(X, scores)
 
     def transform(self, X: Any) -> Any:
         """The ATOL features of each window, `[n_windows, F]`, for use in other models."""
 
-        def features(table: Table) -> np.ndarray:
-            scorer = on_cpu(self.scorer_)
-            layouts = scoring.trailing_layouts(scorer, table.values, self._shared())
-            parts = [
-                np.concatenate([view.features_of(part).numpy() for part in view.summarise_series(layout)])
-                for view, layout in zip(scorer.each_view(), layouts, strict=True)
-            ]
-            if not any(part.size for part in parts):
-                raise ValueError("Only the topology view has features. Add 'topology' to views.")
-            return np.concatenate(parts, axis=1)
+        def features(own: TadaDetector, table: Table) -> Any:
+            scorer = on_cpu(own.scorer_)
+            pieces = long_pieces(table, scorer.window)
+            found = [scoring.features(scorer, table.values[a:b], own._shared()) for a, b in pieces]
+            ends = [np.arange(start + scorer.window - 1, stop, scorer.stride) for start, stop in pieces]
+            return own._as_output(np.concatenate(found), table, np.concatenate(ends))
 
         return self._each(X, features)
 
     def fit_transform(self, X: Any, y: None = None) -> Any:
         return self.fit(X).transform(X)
 
-    def events(self, X: Any, *, merge_gap: int | None = None) -> Any:
+    def events(self, X: Any, *, merge_gap: int | str | None = None) -> Any:
         """The alarms in time order, as a DataFrame.
 
         `start`, `end` and `peak` are in the series' own timestamps, and again as `start_row`, `end_row`
-        and `peak_row`; ends are included. `score` is the peak's, and `view` added most to it. Alarms at most
-        `merge_gap` rows apart, by default half a window, are one event.
+        and `peak_row` of the series in time order; ends are included. `score` is the peak's, and `view`
+        added most to it. `strength` is 1 at the threshold, and `rank` 1 is the strongest. The hundred
+        strongest get the `channels` that moved and a `sentence`. Alarms at most `merge_gap` rows, or that
+        much time, apart are one event.
         """
-        self._warn_if_few()
-        return self._each(X, lambda table: self._events(self._row_parts(table), table.times, merge_gap))
 
-    @cpu_work()
+        def events(own: TadaDetector, table: Table) -> Any:
+            own.check_threshold()
+            return own.findings(table, merge_gap).events
+
+        return self._each(X, events)
+
     def explain(self, X: Any, event: Any = None) -> Explanation:
-        """Name the centres, channels and channel pairs behind an event in one series.
+        """Name the channels, channel pairs and centres behind an event in one series.
 
         `event` is a row of `events` or a pair `(start_row, end_row)`. The default is the event with the
         highest score, or the highest peak if there is no event.
         """
-        table = self._table(X)
+        found = self.findings(X)
         if event is None:
-            parts = self._row_parts(table)
-            events = self._events(parts, None, None)
-            peak = middle_of_peak(np.sum(list(parts.values()), axis=0))
-            event = events.iloc[int(events["score"].argmax())] if len(events) else (peak, peak)
+            events, peak = found.bare_events, middle_of_peak(found.scores)
+            event = events.iloc[int(events["rank"].argmin())] if len(events) else (peak, peak)
         rows = (event.start_row, event.end_row) if hasattr(event, "start_row") else event
         if (
             np.shape(rows) != (2,)
             or np.asarray(rows).dtype.kind not in "iuf"
-            or not 0 <= rows[0] <= rows[1] < len(table.values)
+            or not 0 <= rows[0] <= rows[1] < len(found.table.values)
         ):
-            raise ValueError(f"event must be a row of events() or two row numbers below {len(table.values)}.")
-        return explain_rows(on_cpu(self.scorer_), self._model.baselines, table, int(rows[0]), int(rows[1]))
+            length = len(found.table.values)
+            raise ValueError(f"event must be a row of events() or two row numbers below {length}.")
+        return found.explain(*rows)
 
     def stream(self) -> StreamScorer:
         """A scorer for rows as they arrive."""
-        self._warn_if_few()
+        self.check_threshold()
         return StreamScorer(self.scorer_, self._model.named)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted detector to one file, which holds no code."""
-        header, tensors = self._model.to_plain()
-        params = {name: describe(value, name) for name, value in self.get_params(deep=False).items()}
+        params = {name: describe(value, name) for name, value in self._params.items()}
+        if machines := vars(self).get("machines_"):
+            header, tensors = FittedModel.many_to_plain({name: own._model for name, own in machines.items()})
+        else:
+            header, tensors = self._model.to_plain()
         write_model_file(path, {**header, "params": params}, tensors)
 
     @classmethod
@@ -261,60 +297,89 @@ class TadaDetector(BaseEstimator):
         own = {"graph": graph, "head": head, "encoder": encoder, "views": views}
         with read_model_file(path) as (header, tensors):
             params = {name: build(value, own) for name, value in header["params"].items()}
-            return cls.from_model(FittedModel.from_plain(header, tensors, own), **params)
-
-    @classmethod
-    def from_model(cls, model: FittedModel, **params: Any) -> Self:
-        """A detector round a model that is fitted already. For the package's own use."""
+            if "machines" not in header:
+                return cls.from_model(FittedModel.from_plain(header, tensors, own), **params)
+            models = FittedModel.many_from_plain(header, tensors, own)
         detector = cls(**params)
-        detector._fitted = model
+        detector.machines_ = {name: cls.from_model(model, **params) for name, model in models.items()}
         return detector
 
     @cpu_work()
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the scorer, persistence included, as TorchScript, or as ONNX if `path` ends in `.onnx`."""
-        self._warn_if_few()
+        self.check_threshold()
         export_scorer(self.scorer_, path)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_fitted" in vars(self)
+    # The methods below serve the package's other parts, not its users.
 
-    @property
-    def _model(self) -> FittedModel:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError("This TadaDetector is not fitted. Call fit, or use TadaDetector.load.")
-        return self._fitted
+    @classmethod
+    def from_model(cls, model: FittedModel, **params: Any) -> Self:
+        detector = cls(**params)
+        detector._fitted = model
+        return detector
 
-    def _warn_if_few(self, always: bool = False) -> None:
+    def reader_options(self, **given: Any) -> dict[str, Any]:
+        """The options that read further files as the training data was read."""
+        return self._any_model.reading.reader_options(**given)
+
+    def for_machine(self, name: Any) -> "TadaDetector":
+        """A machine's own detector, or the one that serves all."""
+        if "machines_" not in vars(self):
+            return self
+        found = {str(key): own for key, own in self.machines_.items()}.get(str(name))
+        if found is None:
+            known = ", ".join(map(str, list(self.machines_)[:8]))
+            raise ValueError(f"There is no model for {name!r}, only for {known}. Fit on its data too.")
+        return found
+
+    @cpu_work()
+    def findings(self, X: Any, merge_gap: int | str | None = None) -> Findings:
+        """Scores and events of one series, from one pass over it."""
+        model = self._model
+        table, gap = model.reading.table(X), in_rows("merge_gap", merge_gap, model.period)
+        gap = model.merge_gap if gap is None else whole_number("merge_gap", gap, 0)
+        return Findings(model, table, gap, lambda: model.row_scores(table, self._shared()))
+
+    @cpu_work()
+    def scan(self, X: Any) -> Findings:
+        """Fit on one series that may hold faults, and score it."""
+        check_alpha(DEFAULT_ALPHA if self.alpha is None else self.alpha)
+        table = as_table(X)
+        self._fitted, scores = fit_alone(self._params, table, self._shared())
+        vars(self).pop("machines_", None)
+        return Findings(self._fitted, table, self._fitted.merge_gap, lambda: scores)
+
+    def check_threshold(self) -> None:
+        """Warn, once, if too little data stands behind the threshold."""
         model = self._model
         if math.isnan(model.calibration.row_threshold):
             raise ValueError("This model's threshold is NaN, so it could never alarm. Train it again.")
-        if always or not model.warned:
-            warn_if_few(model.calibration.independent_windows, model.calibration.alpha, model.scorer.window)
+        if not model.warned:
             model.warned = True
+            warn_if_few(
+                model.calibration.independent_windows, model.calibration.alpha, alarm_window(model.scorer)
+            )
 
-    def _table(self, data: Any) -> Table:
-        scorer = self.scorer_
-        table = aligned(as_table(data), scorer.channels, self._model.named)
-        count_windows(len(table.values), scorer.window, scorer.stride)
-        return table
-
-    @cpu_work()
-    def _each(self, data: Any, work: Callable[[Table], Any]) -> Any:
-        return [work(self._table(one)) for one in data] if is_many(data) else work(self._table(data))
+    @property
+    def _params(self) -> dict[str, Any]:
+        return self.get_params(deep=False)
 
     def _shared(self) -> Shared:
         return Shared(progress=self.progress)
 
     @cpu_work()
-    def _row_parts(self, table: Table) -> dict[str, np.ndarray]:
-        scorer = on_cpu(self.scorer_)
-        layouts = layouts_of(scorer, [table.values], self._shared())
-        scores = scoring.view_scores(scorer, layouts)
-        return scoring.row_parts(scorer, layouts, scores, self._model.calibration.reversal)[0]
-
-    def _events(
-        self, parts: dict[str, np.ndarray], times: pd.Index | None, merge_gap: int | None
-    ) -> pd.DataFrame:
-        gap = self.scorer_.window // 2 if merge_gap is None else whole_number("merge_gap", merge_gap, 0)
-        return find_events(parts, self.threshold_, times, gap)
+    def _each(self, data: Any, work: Callable[["TadaDetector", Table], Any], by_row: bool = False) -> Any:
+        """`work` for one series, for each of a list, or for each machine."""
+        if fleet := Fleet.of(data, {"absent_ok": True} | self._any_model.reading.kept):
+            results = {}
+            for name, own in fleet.machines.items():
+                with naming(f"Machine {name!r}"):
+                    results[name] = self.for_machine(name)._each(own, work)
+            return fleet.gather(results, len(data) if by_row and fleet.is_one_table else None)
+        if not is_many(data):
+            return work(self, self._model.reading.table(data))
+        in_order = []
+        for index, one in enumerate(data):
+            with naming(series_name(one, index)):
+                in_order.append(work(self, self._model.reading.table(one)))
+        return in_order

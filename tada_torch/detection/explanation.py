@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from tada_torch.detection.changes import Change
 from tada_torch.fitting.scoring import layouts_of
 from tada_torch.fitting.tables import Table
 from tada_torch.nn import Scorer
@@ -25,7 +26,7 @@ class Explanation:
     """The evidence for one event. Scores are in standard deviations of normal windows, highest first.
 
     Attributes:
-        view: "topology", "level" or "swing", whichever added most to the score.
+        view: The name of the view that added most to the score.
         start_row, end_row: The rows explained, both included.
         channels: A score for each channel, by name, from that view.
         context: The values of the top six channels round the event, indexed by time.
@@ -35,8 +36,10 @@ class Explanation:
         centers: For each ATOL centre: `dim`, `birth`, `death` and the paper's `score`.
         diagram: The most anomalous window's points, one array for each homology dimension.
         normal_diagram: Points of normal training windows, likewise.
+        sentence: What changed, in the data's own units.
+        moved: The channels that the sentence is about, and any others that changed as much.
 
-    Without a topology view, the last four are empty.
+    Without a topology view the centres and diagrams are empty, and so are the pairs without a pairs view.
     """
 
     view: str
@@ -49,10 +52,17 @@ class Explanation:
     centers: pd.DataFrame
     diagram: list[np.ndarray]
     normal_diagram: list[np.ndarray]
+    changes: tuple[Change, ...] = ()
+    sentence: str = ""
+
+    @property
+    def moved(self) -> list[str]:
+        return [change.channel for change in self.changes if change.channel]
 
     def __str__(self) -> str:
         channels = ", ".join(f"{name} ({score:.1f})" for name, score in self.channels.head(5).items())
         lines = [f"Rows {self.start_row} to {self.end_row}, {self.view} view", f"Channels: {channels}"]
+        lines[1:1] = [self.sentence] if self.sentence else []
         if len(self.pairs):
             lines.append(self.pairs.head(5).to_string(index=False, float_format="{:.2f}".format))
         return "\n".join(lines)
@@ -72,8 +82,13 @@ def explain_rows(
 ) -> Explanation:
     views = scorer.each_view()
     loud_windows, parts = [], []
-    for index, layout in enumerate(layouts_of(scorer, [table.values])):
-        windows = layout.take(_centred_on(layout, start_row, end_row))
+    first, last = next(piece for piece in table.pieces if piece[1] > (start_row + end_row) // 2)
+    for index, layout in enumerate(layouts_of(scorer, [table.values[first:last]])):
+        if last - first < layout.window:
+            loud_windows.append(torch.empty(0))
+            parts.append(0.0)
+            continue
+        windows = layout.take(_centred_on(layout, start_row - first, end_row - first))
         each = max(1, CHUNK_VALUES // layout.n_channels**2)
         part = torch.cat(
             [scorer.contribution(index, views[index](some)) for some in windows.split(each)]
@@ -86,6 +101,9 @@ def explain_rows(
     names = np.array([view.name for view in views])
     kinds = sorted(set(names.tolist()), key=lambda name: (-np.sum(parts, where=names == name), name))
     loudest = [int(np.argmax(np.where(names == name, parts, -np.inf))) for name in kinds]
+    loudest = [index for index in loudest if len(loud_windows[index])]
+    if not loudest:
+        raise ValueError("These rows make less than a window. Give more rows, or a smaller window.")
     evidence = [views[index].evidence(loud_windows[index], baselines.get(index, {})) for index in loudest]
     channels = pd.Series(evidence[0].channels, index=scorer.channels, name="score").sort_values(
         ascending=False

@@ -1,6 +1,7 @@
 """From a detector's parameters to its unfitted scorer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from tada_torch._checks import one_of, whole_number
 from tada_torch.fitting import automatic
+from tada_torch.fitting.tables import Reading
+from tada_torch.io.series import format_duration, parse_duration
 from tada_torch.nn import (
     AtolLayer,
     ForecastView,
@@ -41,8 +44,12 @@ def resolve_graph(graph: str | Callable[[Tensor], Tensor]) -> Callable[[Tensor],
     return graph if callable(graph) else _GRAPHS[one_of("graph", graph, _GRAPHS)]()
 
 
-def assemble(params: dict[str, Any], channels: list[str], series: Sequence[np.ndarray]) -> Scorer:
-    """One view of each kind for each window size. A view that has its own window comes once."""
+def assemble(params: Mapping[str, Any], reading: Reading, shortest: int, n_rows: int) -> Scorer:
+    """One view of each kind for each window size. A view that has its own window comes once.
+
+    Automatic windows suit training data of `n_rows` rows, whose shortest series has `shortest`.
+    """
+    channels, stride = reading.channels, in_rows("stride", params["stride"], reading.period)
     one_of("reversal", params["reversal"], REVERSALS)
     if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
         raise ValueError("random_state must be a whole number or None. Draw a seed from your generator.")
@@ -52,8 +59,9 @@ def assemble(params: dict[str, Any], channels: list[str], series: Sequence[np.nd
     )
     own = [view for view in wanted if isinstance(view, View)]
     kinds = [one_of("views", kind, ["auto", *KINDS]) for kind in wanted if kind not in own]
-    given = None if is_auto(params["window"]) else window_sizes(params["window"])
-    sizes = given or automatic.plain_windows(series)
+    given = None if is_auto(params["window"]) else window_sizes(params["window"], reading.period)
+    longest = automatic.longest_window(shortest, n_rows)
+    sizes = given or automatic.plain_windows(longest)
     views: list[View] = []
     for size in sizes:
         views += [
@@ -61,9 +69,9 @@ def assemble(params: dict[str, Any], channels: list[str], series: Sequence[np.nd
         ]
         views += [view.sized(size, len(channels)) for view in own if size == sizes[0] or not view.window]
     if "auto" not in kinds:
-        return Scorer(views, channels, params["stride"]).eval()
-    chosen, weights, stride = automatic.choose(series, given)
-    stride = stride if params["stride"] is None else params["stride"]
+        return Scorer(views, channels, stride).eval()
+    chosen, weights, usual_stride = automatic.choose(len(channels), longest, given)
+    stride = usual_stride if stride is None else stride
     return Scorer(chosen + views, channels, stride, weights + [1.0] * len(views)).eval()
 
 
@@ -71,11 +79,27 @@ def is_auto(setting: Any) -> bool:
     return isinstance(setting, str) and setting == "auto"
 
 
-def window_sizes(window: Any) -> list[int]:
-    return [whole_number("window", size, 2) for size in _listed("window", window)]
+def window_sizes(window: Any, period: float | None) -> list[int]:
+    sizes = _listed("window", window)
+    return list(dict.fromkeys(whole_number("window", in_rows("window", size, period), 2) for size in sizes))
 
 
-def _topology(size: int, n_channels: int, params: dict[str, Any]) -> list[View]:
+def in_rows(name: str, length: Any, period: float | None) -> Any:
+    """A duration such as "10min" as a number of rows. Anything else comes back as it is."""
+    if not isinstance(length, str | timedelta | np.timedelta64):
+        return length
+    try:
+        seconds = parse_duration(length)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a whole number of rows or a duration: {error}.") from None
+    if period is None:
+        raise ValueError(f"{name}={length!r} needs data with a time column. Give a number of rows instead.")
+    if 0 < seconds < period * (1.5 if name == "window" else 0.5):
+        raise ValueError(f"{name}={length!r} is too short for rows that are {format_duration(period)} apart.")
+    return round(seconds / period)
+
+
+def _topology(size: int, n_channels: int, params: Mapping[str, Any]) -> list[View]:
     if n_channels < 2:
         raise ValueError(
             "At least two channels are needed, as [rows, channels]: the topology view watches how channels "
@@ -91,11 +115,11 @@ def _topology(size: int, n_channels: int, params: dict[str, Any]) -> list[View]:
     ]
 
 
-def _level(size: int, n_channels: int, params: dict[str, Any]) -> list[View]:
+def _level(size: int, n_channels: int, params: Mapping[str, Any]) -> list[View]:
     return [LevelView(size, n_channels, statistic, params["contamination"]) for statistic in STATISTICS]
 
 
-KINDS: dict[str, Callable[[int, int, dict[str, Any]], list[View]]] = {
+KINDS: dict[str, Callable[[int, int, Mapping[str, Any]], list[View]]] = {
     "topology": _topology,
     "level": _level,
     "swing": lambda size, n_channels, _: [SwingView(size, n_channels)],

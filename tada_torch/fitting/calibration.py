@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from tada_torch.fitting.scoring import added_to_rows, contributions
+from tada_torch.fitting.rows import to_rows
+from tada_torch.fitting.scoring import contributions
 from tada_torch.fitting.thresholds import anomalous_episodes, tail_threshold
 from tada_torch.nn import Scorer
 from tada_torch.nn.views.layout import Layout
@@ -37,9 +38,14 @@ def put_on_one_scale(scorer: Scorer, scores: list[np.ndarray], ignored: list[np.
 
 
 def training_anomalies(
-    layouts: list[Layout], scores: list[np.ndarray], contamination: float
+    scorer: Scorer, layouts: list[Layout], scores: list[np.ndarray], contamination: float
 ) -> list[np.ndarray]:
-    """For each view, the windows that its own scores mark as anomalous."""
+    """For each view, the windows that its own scores mark as anomalous.
+
+    A logarithmic scorer has none: medians set its scale, and `order` leaves out what towers over the rest.
+    """
+    if scorer.logarithmic:
+        return [np.zeros(len(own), dtype=bool) for own in scores]
     return [
         anomalous_episodes(own, layout.overlap, contamination)
         for layout, own in zip(layouts, scores, strict=True)
@@ -81,26 +87,31 @@ def normal_scores(
     """Fuse each view's scores, leaving out `ignored` windows."""
     longest = max(layouts, key=lambda layout: layout.window)
     series, starts = longest.locate(np.arange(longest.count))
-    total_rows = sum(len(values) for values in longest.series)
     windows, windows_out = np.zeros(longest.count), np.zeros(longest.count, dtype=bool)
     # One row in each stride is enough, since a row's score changes only where a window starts or ends.
     sampled = slice(None, None, longest.stride)
-    rows = np.zeros(len(range(total_rows)[sampled]))
+    by_series = zip(*(layout.split(own) for layout, own in zip(layouts, scores, strict=True)), strict=True)
+    each = zip(by_series, longest.series, strict=True)
+    rows = np.concatenate([to_rows(scorer, own, len(values), reversal).sharp for own, values in each])[
+        sampled
+    ]
     rows_out = np.zeros(len(rows), dtype=bool)
-    for index, (layout, part, mask) in enumerate(
-        zip(layouts, contributions(scorer, scores), ignored, strict=True)
-    ):
+    for layout, part, mask in zip(layouts, contributions(scorer, scores), ignored, strict=True):
         # The view's window that ends with, or just before, each of the longest windows.
         numbers = layout.bounds[series] + (starts + longest.window - layout.window) // layout.stride
         windows += part[numbers]
         windows_out |= mask[numbers]
-        rows += np.concatenate(added_to_rows(scorer, index, layout, scores[index], reversal))[sampled]
         if mask.any():
             rows_out |= np.concatenate(layout.to_rows(mask.astype(float), "mean"))[sampled] > 0
-
     kept = [
         values if out.mean() > 0.9 else values[~out]
         for values, out in ((windows, windows_out), (rows, rows_out))
     ]
+    independent = min(longest.count, longest.n_rows / alarm_window(scorer))
     shares = np.array([len(kept[0]) / len(windows), len(kept[1]) / len(rows), 1])
-    return NormalScores(kept[0], kept[1], longest.independent * shares, reversal)
+    return NormalScores(kept[0], kept[1], independent * shares, reversal)
+
+
+def alarm_window(scorer: Scorer) -> int:
+    """About how many rows a chance alarm lasts. A logarithmic scorer's come from its shortest window."""
+    return min(view.window for view in scorer.each_view()) if scorer.logarithmic else scorer.window

@@ -13,18 +13,18 @@ from tada_torch.nn import View
 from tada_torch.nn.views.layout import Layout, spread_evenly
 from tada_torch.topology.windows import CHUNK_VALUES
 
-_BLOCKS = 10
 _KEPT_VALUES = 16 * CHUNK_VALUES
 # With more rows than this for each channel, a fit is no better on its own rows than on new ones.
 _AMPLE_ROWS = 300
 
 
-def folds(layout: Layout, candidates: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
-    """Blocks in time, each with a mask of the `candidates` that share no row with it."""
-    edges = np.unique(np.linspace(0, layout.count, _BLOCKS + 1).astype(int))
+def folds(
+    layout: Layout, candidates: np.ndarray, count: int = 10, margin: int = 0
+) -> Iterator[tuple[range, np.ndarray]]:
+    """Blocks in time, each with a mask of the `candidates` that are over `margin` windows clear of it."""
+    edges, reach = np.unique(np.linspace(0, layout.count, count + 1).astype(int)), layout.overlap + margin
     for start, stop in pairwise(edges):
-        apart = (candidates <= start - layout.overlap) | (candidates >= stop - 1 + layout.overlap)
-        yield range(start, stop), apart
+        yield range(start, stop), (candidates <= start - reach) | (candidates >= stop - 1 + reach)
 
 
 @torch.no_grad()
@@ -46,8 +46,9 @@ def held_out_scores(view: View, layout: Layout) -> np.ndarray:
 def _unseen_summaries(view: View, layout: Layout) -> Iterator[Tensor]:
     """Each block's summaries, from a view that was prepared without the block."""
     spare = copy.deepcopy(view)
-    for block, _ in folds(layout, np.empty(0)):
-        rest = layout.without(block)
+    margin = int(view.fold_margin * layout.count)
+    for block, _ in folds(layout, np.empty(0), view.n_folds):
+        rest = layout.without(range(block.start - margin, block.stop + margin))
         spare.prepare(rest if rest.n_rows >= layout.n_rows / 3 else layout)
         yield from spare.summarise_series(layout.within(block))
 
@@ -67,7 +68,7 @@ def _keep_some(chunks: Iterator[Tensor], count: int) -> tuple[np.ndarray, Tensor
 def _held_out(view: View, layout: Layout, numbers: np.ndarray, kept: Tensor) -> np.ndarray:
     """A block keeps its in-sample scores if too little is left without it."""
     candidates = spread_evenly(np.arange(len(numbers)), view.most_summaries)
-    blocks = list(folds(layout, numbers[candidates]))
+    blocks = list(folds(layout, numbers[candidates], view.n_folds, int(view.fold_margin * layout.count)))
     chunks: Iterable[Tensor] = [kept]
     if view.cross_fitted and layout.n_rows < _AMPLE_ROWS * layout.n_channels:
         chunks = _unseen_summaries(view, layout)

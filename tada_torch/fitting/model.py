@@ -10,10 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tada_torch.fitting.calibration import Calibration, NormalScores, normal_scores, put_on_one_scale
+from tada_torch.fitting.calibration import (
+    Calibration,
+    NormalScores,
+    alarm_window,
+    normal_scores,
+    put_on_one_scale,
+)
+from tada_torch.fitting.profile import Profile
+from tada_torch.fitting.rows import RowScores, is_sharpened, score_rows
+from tada_torch.fitting.scoring import on_cpu
+from tada_torch.fitting.tables import Reading, Table, long_pieces
 from tada_torch.io.models import build, describe
+from tada_torch.io.series import format_duration
 from tada_torch.nn import Scorer
-from tada_torch.nn.views.layout import Layout, spread_evenly
+from tada_torch.nn.views.layout import Layout, Shared, spread_evenly
 
 _KEPT_SCORES = 4000
 
@@ -26,13 +37,20 @@ class FittedModel:
     baselines: dict[int, dict[str, Tensor]]  # what each view needs to explain itself, by its index
     warned: bool = False  # whether the user has heard that the calibration data was short
     normal: NormalScores | None = None  # absent from formats 1 and 2
+    profile: Profile | None = None  # likewise
+    period: float | None = None  # seconds from one training row to the next
+    reader_options: dict[str, Any] | None = None
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(list(self.scorer.channels), self.named, self.period, self.reader_options or {})
 
     @classmethod
     @torch.no_grad()
     def complete(
         cls,
         scorer: Scorer,
-        named: bool,
+        reading: Reading,
         layouts: list[Layout],
         scores: list[np.ndarray],
         ignored: list[np.ndarray],
@@ -46,7 +64,12 @@ class FittedModel:
             for index, view in enumerate(scorer.each_view())
         }
         _warn_of_unwatched(scorer, layouts[0].series)
-        model = cls(scorer, named, Calibration(alpha, math.nan, 0), baselines)
+        model = cls(scorer, reading.named, Calibration(alpha, math.nan, 0), baselines)
+        model.profile, model.period, model.reader_options = (
+            Profile.of(layouts[0]),
+            reading.period,
+            reading.options,
+        )
         model.calibrate(normal_scores(scorer, layouts, scores, ignored, reversal), alpha)
         return model
 
@@ -68,6 +91,53 @@ class FittedModel:
             )
         self.calibrate(self.normal, alpha)
 
+    @property
+    def merge_gap(self) -> int:
+        """How far apart alarms may be and still make one event, by default."""
+        return self.scorer.window // (4 if self.scorer.logarithmic else 2)
+
+    def row_scores(self, table: Table, shared: Shared, known: Mapping[int, Any] | None = None) -> RowScores:
+        """NaN in a piece too short to score. `known` is as for `score_rows`, by a piece's first row."""
+        scorer, reversal = on_cpu(self.scorer), self.calibration.reversal
+        sharp = np.full(len(table.values), np.nan)
+        parts = {view.name: sharp.copy() for view in scorer.each_view()}
+        for start, stop in long_pieces(table, alarm_window(scorer)):
+            own = score_rows(scorer, table.values[start:stop], reversal, shared, (known or {}).get(start))
+            sharp[start:stop] = own.sharp
+            for name, rows in own.parts.items():
+                parts[name][start:stop] = rows
+        scores = RowScores(parts, sharp)
+        return scores.gated(self.calibration.row_threshold) if is_sharpened(scorer, reversal) else scores
+
+    def summary(self) -> str:
+        def length(rows: int) -> str:
+            return str(rows) + ("" if self.period is None else f" ({format_duration(rows * self.period, 2)})")
+
+        sizes: dict[str, dict[int, None]] = {}
+        for view in self.scorer.each_view():
+            sizes.setdefault(view.name, {})[view.window] = None
+        views = (f"{name} view over {', '.join(map(length, own))} rows" for name, own in sizes.items())
+        return f"{'; '.join(views)}; stride {self.scorer.stride}"
+
+    @staticmethod
+    def many_to_plain(models: Mapping[Any, "FittedModel"]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """`to_plain` for a model for each machine. A key that JSON cannot hold becomes text."""
+        headers, tensors = [], {}
+        for index, (key, model) in enumerate(models.items()):
+            header, own = model.to_plain()
+            headers.append({"key": key if type(key) in (str, int) else str(key), **header})
+            tensors |= {f"machine.{index}.{name}": value for name, value in own.items()}
+        return {"machines": headers}, tensors
+
+    @classmethod
+    def many_from_plain(
+        cls, header: dict[str, Any], tensors: dict[str, Tensor], own: Mapping[str, Any]
+    ) -> dict[Any, "FittedModel"]:
+        return {
+            one["key"]: cls.from_plain(one, _under(f"machine.{index}.", tensors), own)
+            for index, one in enumerate(header["machines"])
+        }
+
     def to_plain(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """A description that JSON can hold, and the tensors."""
         tensors = {f"scorer.{name}": value for name, value in self.scorer.state_dict().items()}
@@ -77,9 +147,13 @@ class FittedModel:
             tensors |= {
                 f"normal.{n}": torch.tensor(getattr(self.normal, n)) for n in NormalScores._fields[:3]
             }
+        if self.profile is not None:
+            tensors |= {f"profile.{name}": torch.tensor(own) for name, own in self.profile._asdict().items()}
         header = {
             "scorer": describe(self.scorer),
             "named": self.named,
+            "period": self.period,
+            "reader_options": self.reader_options,
             "calibration": asdict(self.calibration),
         }
         return header, tensors
@@ -93,6 +167,9 @@ class FittedModel:
         scorer.load_state_dict(_under("scorer.", tensors))
         baselines = {index: _under(f"baseline.{index}.", tensors) for index in range(scorer.n_views)}
         model = cls(scorer.eval(), header["named"], Calibration(**header["calibration"]), baselines)
+        model.period, model.reader_options = header.get("period"), header.get("reader_options")
+        if profile := {name: value.cpu().numpy() for name, value in _under("profile.", tensors).items()}:
+            model.profile = Profile(**profile)
         if normal := {name: value.cpu().numpy() for name, value in _under("normal.", tensors).items()}:
             model.normal = NormalScores(**normal, reversal=model.calibration.reversal)
         return model

@@ -51,12 +51,13 @@ def checked_scores(view: View, summaries: Tensor) -> np.ndarray:
     return scores
 
 
+def scores_of(view: View, layout: Layout) -> np.ndarray:
+    return np.concatenate([checked_scores(view, summaries) for summaries in view.summarise_series(layout)])
+
+
 def view_scores(scorer: Scorer, layouts: Sequence[Layout]) -> list[np.ndarray]:
     """Each view's own score for each of its windows."""
-    return [
-        np.concatenate([checked_scores(view, summaries) for summaries in view.summarise_series(layout)])
-        for view, layout in zip(scorer.each_view(), layouts, strict=True)
-    ]
+    return list(map(scores_of, scorer.each_view(), layouts))
 
 
 def contributions(scorer: Scorer, scores: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -70,28 +71,12 @@ def window_scores(scorer: Scorer, values: np.ndarray, shared: Shared | None = No
     )
 
 
-def added_to_rows(
-    scorer: Scorer, index: int, layout: Layout, scores: np.ndarray, reversal: str
-) -> list[np.ndarray]:
-    """What one view adds to the score of each row of each series. Every window covers its own rows."""
-    if not scorer.logarithmic or scorer.n_views == 1:
-        return layout.to_rows(scorer.contribution(index, torch.from_numpy(scores)).numpy(), reversal)
-    standard = layout.to_rows(scorer.standard(index, torch.from_numpy(scores)).numpy(), reversal)
-    return [scorer.lifted(index, torch.from_numpy(rows)).numpy() for rows in standard]
-
-
-def row_parts(
-    scorer: Scorer, layouts: Sequence[Layout], scores: Sequence[np.ndarray], reversal: str
-) -> list[dict[str, np.ndarray]]:
-    """For each series, what each kind of view adds to each row's score."""
-    parts: list[dict[str, np.ndarray]] = [{} for _ in layouts[0].series]
-    for index, (view, layout) in enumerate(zip(scorer.each_view(), layouts, strict=True)):
-        added = added_to_rows(scorer, index, layout, scores[index], reversal)
-        for own, values, rows in zip(parts, layout.series, added, strict=True):
-            # The rows after the last whole stride get a window of their own, which ends with them.
-            if unread := min((len(values) - view.window) % scorer.stride, view.window):
-                last = torch.from_numpy(np.array(values[None, -view.window :], dtype=np.float64))
-                score = torch.from_numpy(checked_scores(view, view.summarise(last)))
-                rows[-unread:] = scorer.contribution(index, score).item()
-            own[view.name] = rows + own.get(view.name, 0)
-    return parts
+def features(scorer: Scorer, values: np.ndarray, shared: Shared) -> np.ndarray:
+    parts = [
+        np.concatenate([view.features_of(part).numpy() for part in view.summarise_series(layout)])
+        for view, layout in zip(scorer.each_view(), trailing_layouts(scorer, values, shared), strict=True)
+        if view.feature_names()
+    ]
+    if not parts:
+        raise ValueError("Only the topology view has features. Add 'topology' to views.")
+    return np.concatenate(parts, axis=1)

@@ -3,15 +3,20 @@
 import os
 import warnings
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from tada_torch.io.series import Series, read_series
+from tada_torch.io.series import Series, as_series, is_frame, read_series, to_period
 from tada_torch.topology.windows import CHUNK_VALUES
+
+# How one file is laid out says nothing about the next, unless that cannot be read otherwise.
+_LAYOUT_OPTIONS = ("header", "skip_rows", "delimiter", "decimal", "encoding", "transpose", "sheet", "member")
 
 
 @dataclass(frozen=True)
@@ -20,36 +25,152 @@ class Table:
     names: list[str] | None = None
     times: pd.Index | None = None
     labels: np.ndarray | None = None
+    source: Series | None = None  # what the reader made of a file or a frame
+
+    @property
+    def period(self) -> float | None:
+        return None if self.source is None else self.source.period
+
+    @property
+    def pieces(self) -> list[tuple[int, int]]:
+        """The stretches between long gaps in time, as rows `(start, stop)`."""
+        return [(0, len(self.values))] if self.source is None else self.source.pieces
+
+    def to_source(self, per_row: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+        """One result for each row of the input, in the input's order."""
+        return per_row if self.source is None else self.source.to_source(per_row, fill)
 
     @property
     def channels(self) -> list[str]:
         return self.names or [str(index) for index in range(self.values.shape[1])]
 
 
+@dataclass(frozen=True)
+class Reading:
+    """How a model's training data was read, so that later data is read alike."""
+
+    channels: list[str]
+    named: bool
+    period: float | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: Table) -> "Reading":
+        options = {} if table.source is None else dict(table.source.options)
+        return cls(table.channels, table.names is not None, table.period, options)
+
+    @property
+    def kept(self) -> dict[str, Any]:
+        """Whatever was a channel stays one, even if it looks like a label."""
+        return {"keep": self.channels} if self.named else {}
+
+    def reader_options(self, **given: Any) -> dict[str, Any]:
+        """The options for `read_series`. The given ones take precedence."""
+        options = {**self.options, "absent_ok": True, **given}
+        return options | {"keep": [*self.kept.get("keep", ()), *given.get("keep", ())]}
+
+    def table(self, data: Any) -> Table:
+        """Any series with the model's channels in the model's order, at the model's rate."""
+        if isinstance(data, str | os.PathLike):
+            data = self._read(data)
+        elif is_frame(data):
+            options = without_layout(self.reader_options())
+            if not self.named and len(getattr(data, "columns", ())) == len(self.channels):
+                options["keep"] = [str(name) for name in data.columns]
+            data = as_series(data, **options)
+        if isinstance(data, Table) and data.source is not None:
+            resampled = to_period(data.source, self.period)
+            data = data if resampled is data.source else resampled
+        table = as_table(to_period(data, self.period) if isinstance(data, Series) else data)
+        return aligned(table, self.channels, self.named)
+
+    def _read(self, path: str | os.PathLike[str]) -> Series:
+        options = self.reader_options()
+        try:
+            return read_series(path, **options)
+        except ValueError:
+            if not set(options) & set(_LAYOUT_OPTIONS):
+                raise
+            return read_series(path, **without_layout(options))
+
+
+def without_layout(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: own for name, own in options.items() if name not in _LAYOUT_OPTIONS}
+
+
 def is_many(data: Any) -> bool:
     """Whether `data` is a list of series, and not one series written as a list of rows."""
     if not isinstance(data, list | tuple) or not data:
         return False
-    return isinstance(data[0], Table | Series | str | os.PathLike) or np.ndim(_unwrapped(data[0])) >= 2
+    is_whole = isinstance(data[0], Table | Series | str | os.PathLike) or is_frame(data[0])
+    return is_whole or np.ndim(_unwrapped(data[0])) >= 2
 
 
-def as_tables(data: Any) -> list[Table]:
-    """One or several series, all with their channels in the order of the first."""
-    first, *others = map(as_table, data if is_many(data) else [data])
-    return [first, *(aligned(table, first.channels, first.names is not None) for table in others)]
+def as_tables(data: Any, reading: Reading | None = None) -> list[Table]:
+    """One or several series, all read like the first unless a `reading` is given."""
+    items, tables = data if is_many(data) else [data], []
+    for index, item in enumerate(items):
+        with naming(series_name(item, index) if len(items) > 1 else None):
+            tables.append(as_table(item) if reading is None else reading.table(item))
+        reading = reading or Reading.of(tables[0])
+    return tables
+
+
+def series_name(data: Any, index: int) -> str:
+    source = data.source if isinstance(data, Table) else data
+    own = (
+        source.name if isinstance(source, Series) else source if isinstance(source, str | os.PathLike) else ""
+    )
+    return f"Series {index}" + (f" ({own})" if own not in ("", "frame") else "")
+
+
+@contextmanager
+def naming(name: str | None) -> Iterator[None]:
+    """Have an error about one series among several say which."""
+    try:
+        yield
+    except ValueError as error:
+        if name is None or type(error) is not ValueError:
+            raise
+        raise ValueError(f"{name}: {error}") from error
+
+
+def long_pieces(table: Table, window: int) -> list[tuple[int, int]]:
+    """The pieces that hold a window. The others are reported, and none at all is an error."""
+    lengths = [stop - start for start, stop in table.pieces]
+    if max(lengths) < window:
+        what = "The series" if len(lengths) == 1 else "The longest stretch between gaps in time"
+        remedy = "" if len(lengths) == 1 else ", or raise max_gap (--max-gap)"
+        raise ValueError(
+            f"{what} has {max(lengths)} rows, fewer than one window of {window}. "
+            f"Give a longer series or a smaller window{remedy}."
+        )
+    if short := [(start, stop) for start, stop in table.pieces if stop - start < window]:
+        first = short[0][0] if table.times is None else table.times[short[0][0]]
+        warnings.warn(
+            f"{sum(stop - start for start, stop in short)} rows are left out: gaps in time cut them into "
+            f"{len(short)} piece{'s' * (len(short) > 1)} shorter than a window of {window}, from {first} on.",
+            stacklevel=2,
+        )
+    return [(start, stop) for start, stop in table.pieces if stop - start >= window]
 
 
 def as_table(data: Any) -> Table:
     if isinstance(data, Table):
         return data
+    if isinstance(data, Mapping):
+        raise ValueError("Expected one series, got a dict. Give one of its values, or a DataFrame of it.")
     if isinstance(data, str | os.PathLike):
         data = read_series(data)
+    elif is_frame(data):
+        data = as_series(data)
     if isinstance(data, Series):
-        table = Table(data.values, data.channels if data.named else None, data.times, data.labels)
-    elif isinstance(data, pd.DataFrame):
-        table = _frame_table(data)
+        table = Table(data.values, data.channels if data.named else None, data.times, data.labels, data)
+    elif hasattr(data, "toarray"):
+        raise TypeError("Sparse input is not supported. Convert it with X.toarray().")
     else:
         values = np.asarray(_unwrapped(data))
+        values = values.astype(np.float64) if values.dtype == object else values
         table = Table(values[:, None] if values.ndim == 1 else values)
     _check_values(table)
     return table
@@ -105,22 +226,6 @@ def _unwrapped(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(np.float64), np.nan)
     return data
-
-
-def _frame_table(frame: pd.DataFrame) -> Table:
-    others = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "fiub"]
-    if others:
-        raise ValueError(
-            f"These columns are not numbers: {_some(others)}. Drop them, make a time column the index, "
-            "or read the file with read_series."
-        )
-    positional = list(frame.columns) == list(range(frame.shape[1]))
-    names = None if positional else [str(name) for name in frame.columns]
-    repeated = [name for name, count in Counter(names or []).items() if count > 1]
-    if repeated:
-        raise ValueError(f"Channels are matched by name, and {_some(repeated)} is repeated. Rename them.")
-    counts_rows = frame.index.equals(pd.RangeIndex(len(frame)))
-    return Table(frame.to_numpy(np.float64, na_value=np.nan), names, None if counts_rows else frame.index)
 
 
 def _check_values(table: Table) -> None:

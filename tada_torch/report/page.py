@@ -10,6 +10,10 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from tada_torch.detection import advice
+from tada_torch.detection.findings import Findings
+from tada_torch.report.plots import plot_scores
+
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
        max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -29,7 +33,21 @@ class Section(NamedTuple):
     table: pd.DataFrame | None = None
 
 
-def render_page(title: str, sections: list[Section]) -> str:
+class Subject(NamedTuple):
+    """One scored series."""
+
+    name: str
+    findings: Findings
+    next_steps: list[str]
+    about: dict[str, str]  # what was read, what was chosen and the training data, by heading
+
+
+def render_page(title: str, subjects: list[Subject], warnings: list[str]) -> str:
+    sections = []
+    for name, found, steps, about in subjects:
+        text = [advice.verdict(found), *advice.facts(found), *steps, *about.values(), *warnings]
+        figure = plot_scores(found.table, found.scores, found.threshold, found.events)
+        sections.append(Section(name, text, figure, found.events[["start", "end", "strength", "sentence"]]))
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -25,7 +25,8 @@ def arrange(
 
     If there is no such place, a `required` view is added. Also gives the live view's index.
     """
-    scorer = assemble(params, data._known_channels("train")[0], data._series("train"))
+    lengths = [len(values) for values in data._series("train", window=1)]
+    scorer = assemble(params, data._reading("train"), max(lengths), sum(lengths))
     views = scorer.each_view()
     # Batches hold the scorer's windows, so a view that trains on batches must have those too.
     places = [
@@ -69,14 +70,12 @@ def calibrated(
         scores = view_scores(scorer, layouts)
     else:
         scores = held_out or list(map(held_out_scores, scorer.each_view(), layouts))
-    ignored = training_anomalies(layouts, scores, contamination)
+    ignored = training_anomalies(scorer, layouts, scores, contamination)
     for index, layout in enumerate(layouts if trained else []):
         shares = data._anomalous_shares(split, layout)
         if shares is not None and (shares == 0).any():
             ignored[index] = shares > 0
-    return FittedModel.complete(
-        scorer, data._known_channels(split)[1], layouts, scores, ignored, alpha, "mean"
-    )
+    return FittedModel.complete(scorer, data._reading(split), layouts, scores, ignored, alpha, "mean")
 
 
 def with_graphs(scorer: Scorer) -> Iterator[Any]:

@@ -3,20 +3,17 @@
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tada_torch.fitting.tables import Table, as_table, is_many
-from tada_torch.io.series import SERIES_SUFFIXES, read_series
-
-_NOT_DATA = ("readme", "license", "licence", "notice")
+from tada_torch.io.series import as_series, find_files, is_frame, read_series
 
 
 def load_tables(source: Any, reader: dict[str, Any]) -> Iterator[Table]:
     if isinstance(source, str | os.PathLike):
-        for path in _files(Path(source).expanduser()):
+        for path in find_files(source):
             yield as_table(read_series(path, **{"absent_ok": True, **reader}))
     elif _is_labelled_pair(source):
         yield _with_labels(list(load_tables(source[0], reader)), source[1])
@@ -24,32 +21,17 @@ def load_tables(source: Any, reader: dict[str, Any]) -> Iterator[Table]:
         for one in source:
             yield from load_tables(one, reader)
     else:
-        yield as_table(source)
+        yield as_table(as_series(source, **{"absent_ok": True, **reader}) if is_frame(source) else source)
 
 
-def cut(table: Table, start: float, stop: float) -> tuple[Table, int]:
-    """The rows between two shares of a table's length, and the number of the first."""
-    rows = slice(round(start * len(table.values)), round(stop * len(table.values)))
-    labels = None if table.labels is None else table.labels[rows]
-    return Table(table.values[rows], table.names, None, labels), rows.start
-
-
-def _files(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    files = sorted(
-        file
-        for file in path.rglob("*")
-        if file.is_file()
-        and file.suffix.lower() in SERIES_SUFFIXES
-        and file.stem.lower() not in _NOT_DATA
-        and not any(part.startswith((".", "~$")) for part in file.relative_to(path).parts)
-    )
-    if not files:
-        raise ValueError(
-            f"{path} holds no series files. Expected one of {', '.join(sorted(SERIES_SUFFIXES))}."
-        )
-    return files
+def cut(table: Table, start: float, stop: float, window: int) -> Iterator[tuple[Table, int]]:
+    """The stretches between two shares of a table's length, each with the number of its first row."""
+    first, last = round(start * len(table.values)), round(stop * len(table.values))
+    spans = [(max(first, begin), min(last, end)) for begin, end in table.pieces]
+    # If gaps in time leave nothing that holds a window, the error is about the longest stretch.
+    for begin, end in [span for span in spans if span[1] - span[0] >= window] or [max(spans, key=np.diff)]:
+        labels = None if table.labels is None else table.labels[begin:end]
+        yield Table(table.values[begin:end], table.names, None, labels), begin
 
 
 def _is_labelled_pair(source: Any) -> bool:
@@ -60,6 +42,12 @@ def _is_labelled_pair(source: Any) -> bool:
 
 def _with_labels(tables: list[Table], labels: Any) -> Table:
     labels = np.asarray(labels)
+    source = tables[0].source
+    if source is not None and source.source_rows is not None and len(labels) == len(source.source_rows):
+        # The rows were sorted or resampled, and their labels go with them.
+        given, used = labels, source.source_rows >= 0
+        labels = np.zeros(len(source.values), dtype=given.dtype)
+        np.maximum.at(labels, source.source_rows[used], given[used])
     if len(tables) != 1 or len(labels) != len(tables[0].values) or not np.isin(labels, (0, 1)).all():
         raise ValueError(
             f"Labels must be 0 or 1 for each of the {len(tables[0].values)} rows of one series, "

@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from tada_torch._checks import number_between, whole_number
 from tada_torch.datasets import topological_wheels
-from tada_torch.fitting.assembly import resolve_graph, window_sizes
-from tada_torch.fitting.tables import Table, aligned
+from tada_torch.fitting.assembly import in_rows, resolve_graph, window_sizes
+from tada_torch.fitting.tables import Reading, Table, as_tables
 from tada_torch.io.models import describe
 from tada_torch.nn.ranks import ALONE, Ranks
 from tada_torch.nn.views.layout import Graph, Layout, Shared
@@ -58,8 +58,8 @@ class TadaDataModule(LightningDataModule):
         test: Any = None,
         predict: Any = None,
         *,
-        window: int | str | Sequence[int] = 100,
-        stride: int | None = None,
+        window: int | str | Sequence[int | str] = 100,
+        stride: int | str | None = None,
         max_dim: int = 1,
         graph: str | Callable[[Tensor], Tensor] = "correlation",
         cache_dir: str | os.PathLike | None = None,
@@ -70,13 +70,16 @@ class TadaDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        sizes = [100] if window == "auto" else window_sizes(window)
+        # "auto" and durations depend on the data, and are settled when a module is fitted on it.
+        listed = list(window) if isinstance(window, list | tuple | range | np.ndarray) else [window]
+        sizes = [100] if any(isinstance(size, str) for size in listed) else window_sizes(listed, None)
         self.window = max(sizes)
-        self.stride = default_stride(min(sizes)) if stride is None else whole_number("stride", stride)
+        is_rows = stride is not None and not isinstance(stride, str)
+        self.stride = whole_number("stride", stride) if is_rows else default_stride(min(sizes))
         self.max_dim = whole_number("max_dim", max_dim, 0)
         self.graph = resolve_graph(graph)
         # What was asked for. A module may need other batches, and then `window` and `stride` change.
-        given = window if window == "auto" else sizes if len(sizes) > 1 else sizes[0]
+        given = listed if len(listed) > 1 else listed[0]
         self._settings: dict[str, Any] = {"window": given, "stride": stride, "graph": self.graph}
         self._batch_graph: Graph | None = self.graph
         self.batch_size = whole_number("batch_size", batch_size)
@@ -96,7 +99,7 @@ class TadaDataModule(LightningDataModule):
         self._cache = DiagramCache(cache_dir, self.max_dim, self.graph)
         self._tables: dict[str, list[Table]] = {}
         self._datasets: dict[str, WindowDataset] = {}
-        self._channels: tuple[list[str], bool] | None = None
+        self._known: Reading | None = None
         logged = self._settings | {"max_dim": max_dim, "batch_size": batch_size, "label_share": label_share}
         # By hand, since `save_hyperparameters` would compare them with every argument, arrays too.
         self.hparams.update({name: describe(value, name) for name, value in logged.items()})
@@ -106,7 +109,7 @@ class TadaDataModule(LightningDataModule):
         vars(self).update(state)
         if "_settings" not in state:  # A pickle of format 1 or 2, whose datasets are built again.
             self._settings = {"window": self.window, "stride": self.stride, "graph": self.graph}
-            self._batch_graph, self._datasets = self.graph, {}
+            self._batch_graph, self._known, self._tables, self._datasets = self.graph, None, {}, {}
 
     @property
     def computed_windows(self) -> int:
@@ -169,14 +172,17 @@ class TadaDataModule(LightningDataModule):
     def _ranks(self) -> Ranks:
         return Ranks.current() if self.trainer is not None and self.trainer.world_size > 1 else Ranks()
 
-    def _use_channels(self, channels: list[str], named: bool) -> None:
-        """Serve every split with its channels in this order, which is a fitted model's."""
-        if self._channels != (channels, named):
-            self._channels, self._datasets = (channels, named), {}
+    def _read_like(self, reading: Reading) -> None:
+        """Serve every split with the channels and the rate of a fitted model."""
+        if self._known != reading:
+            self._known, self._tables, self._datasets = reading, {}, {}
 
     def _serve(self, window: int, stride: int, graph: Graph | None) -> None:
         """Serve these windows, with the diagrams of `graph` if there is one."""
-        stride = self._settings["stride"] or stride
+        stride = (
+            in_rows("stride", self._settings["stride"], None if self._known is None else self._known.period)
+            or stride
+        )
         if (window, stride, describe(graph)) != (self.window, self.stride, describe(self._batch_graph)):
             self.window, self.stride, self._batch_graph, self._datasets = window, stride, graph, {}
 
@@ -197,30 +203,34 @@ class TadaDataModule(LightningDataModule):
         self._cache.graph = graph
         return self._cache.chunks(layout, ranks, progress)
 
-    def _known_channels(self, split: str) -> tuple[list[str], bool]:
-        if self._channels is None:
-            first = self._load("train" if self.has("train") else split)[0]
-            self._channels = first.channels, first.names is not None
-        return self._channels
+    def _reading(self, split: str) -> Reading:
+        if self._known is None:
+            self._load("train" if self.has("train") else split)
+        assert self._known is not None
+        return self._known
 
     def _load(self, split: str) -> list[Table]:
         if not self.has(split):
             raise ValueError(f"There is no {split} data. Give TadaDataModule {split}=...")
         if split not in self._tables:
-            self._tables[split] = list(load_tables(self._sources[split], self._reader))
+            known = self._reading("train") if split != "train" and self.has("train") else self._known
+            options = self._reader if known is None else known.reader_options(**self._reader)
+            self._tables[split] = as_tables(list(load_tables(self._sources[split], options)), known)
+            self._known = known or Reading.of(self._tables[split][0])
         return self._tables[split]
 
-    def _split(self, split: str) -> tuple[Sequence[Table], Sequence[int]]:
-        """A split's tables, and the first row of each in the series as it was given."""
+    def _split(self, split: str, window: int | None = None) -> tuple[Sequence[Table], Sequence[int]]:
+        """A split's unbroken stretches, and the first row of each in its series."""
         from_train = split == "train" or isinstance(self._sources[split], float)
         span = self._spans[split] if from_train else (0, 1)
         whole = self._load("train" if from_train else split)
-        whole[:] = (aligned(table, *self._known_channels(split)) for table in whole)
-        tables, first_rows = zip(*(cut(table, *span) for table in whole), strict=True)
+        tables, first_rows = zip(
+            *(part for table in whole for part in cut(table, *span, window or self.window)), strict=True
+        )
         return tables, first_rows
 
-    def _series(self, split: str) -> list[np.ndarray]:
-        return [table.values for table in self._split(split)[0]]
+    def _series(self, split: str, window: int | None = None) -> list[np.ndarray]:
+        return [table.values for table in self._split(split, window)[0]]
 
     def _anomalous_shares(self, split: str, layout: Layout) -> np.ndarray | None:
         tables, _ = self._split(split)

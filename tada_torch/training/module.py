@@ -344,7 +344,7 @@ class TadaModule(LightningModule):
                 "Give the data module the same, or fit a new module."
             )
         restore_graphs(scorer, data.graph)
-        data._use_channels(scorer.channels, self._model.named)
+        data._read_like(self._model.reading)
         self._serve(scorer)
 
     def _serve(self, scorer: Scorer) -> None:

@@ -12,7 +12,7 @@ from tada_torch.fitting.assembly import KINDS
 from tada_torch.nn import SwingView, View, views
 from tada_torch.nn.views import layout
 from tada_torch.nn.views._gaussian import filled
-from tada_torch.nn.views._sums import column_quantiles, window_sums
+from tada_torch.nn.views.sums import column_quantiles, window_sums
 from tada_torch.topology import sliding_windows
 from tests.oracles import coupled_series
 

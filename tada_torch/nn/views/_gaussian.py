@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tada_torch.nn.views._sums import column_quantiles
+from tada_torch.nn.views.sums import column_quantiles
 from tada_torch.topology.graphs import correlation_graphs, is_complete
 
 _GROSS_DEVIATIONS = 6

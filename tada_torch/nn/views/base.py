@@ -61,8 +61,12 @@ class View(FittedModule):
 
     # Whether `prepare` learns so much that, on short data, each fold needs its own.
     cross_fitted = False
+    # Blocks of the training data that are held out in turn, and the share of it left out on either side.
+    n_folds, fold_margin = 10, 0.0
     # Whether the score is to be joined with others by its logarithm. If one view's is, all are.
     logarithmic = False
+    # Rows at the start of a window that serve only as the past of the others, and are not scored.
+    history = 0
     # A channel with fewer readings in a window than this escapes the view.
     least_readings = 0
     # The fewest summaries that `estimate` can do with, and the most that a fold gains from.
@@ -142,6 +146,10 @@ class View(FittedModule):
     def re_estimate(self, summaries: Tensor) -> None:
         """`estimate` again, from summaries much like the last."""
         self.estimate(summaries)
+
+    def feature_names(self) -> list[str]:
+        """The names of the columns of `features_of`."""
+        return []
 
     def features_of(self, summaries: Tensor) -> Tensor:
         """What `TadaDetector.transform` gives for this view, `[B, F]`."""

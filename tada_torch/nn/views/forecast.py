@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from tada_torch._checks import whole_number
-from tada_torch.nn.views._sums import window_sums
 from tada_torch.nn.views.base import View
 from tada_torch.nn.views.forecaster import LAGS, Forecaster, Signals
 from tada_torch.nn.views.layout import Layout, Stretch
+from tada_torch.nn.views.sums import window_sums
 
 __all__ = ["ForecastView"]
 
@@ -16,7 +16,10 @@ class ResidualView(View):
     """Features of the forecast's signals, each measured in its own training deviations. NaN is unknown."""
 
     cross_fitted = True
+    history = LAGS
     logarithmic = True
+    # Real processes drift, so a block is more like its neighbours than new data will be.
+    n_folds, fold_margin = 5, 0.05
 
     usual: Tensor
     spread: Tensor

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from tada_torch._checks import number_between, one_of, whole_number
 from tada_torch.nn.views._gaussian import filled, moments, screened
-from tada_torch.nn.views._sums import window_sums
 from tada_torch.nn.views.base import View
 from tada_torch.nn.views.layout import Layout, Stretch
+from tada_torch.nn.views.sums import window_sums
 from tada_torch.topology.graphs import is_complete
 
 __all__ = ["LevelView"]

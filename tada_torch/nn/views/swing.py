@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from tada_torch._checks import whole_number
-from tada_torch.nn.views._sums import column_quantiles
 from tada_torch.nn.views.base import View
 from tada_torch.nn.views.layout import Stretch
+from tada_torch.nn.views.sums import column_quantiles
 from tada_torch.topology.graphs import is_complete, subtract_mean, subtract_own_value
 
 __all__ = ["SwingView"]

@@ -182,6 +182,13 @@ class TopologyView(View):
         if isinstance(self.head, MahalanobisHead):
             self.head._refit(self.head_input(summaries))
 
+    def feature_names(self) -> list[str]:
+        names = [
+            f"h{dim}_{center}" for dim in range(self.atol.n_dims) for center in range(self.atol.n_centers)
+        ]
+        width = getattr(self.head, "n_features", len(names) + getattr(self.encoder, "out_features", 0))
+        return names + [f"encoded_{index}" for index in range(width - len(names))]
+
     def features_of(self, summaries: Tensor) -> Tensor:
         return self.head_input(summaries)
 

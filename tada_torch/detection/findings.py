@@ -1,0 +1,104 @@
+"""One scored series: its row scores, its events, and what changed in each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tada_torch.detection.changes import Change, find_changes, sentence
+from tada_torch.detection.events import find_events
+from tada_torch.detection.explanation import Explanation, explain_rows
+from tada_torch.fitting.model import FittedModel
+from tada_torch.fitting.rows import RowScores, is_sharpened
+from tada_torch.fitting.scoring import cpu_work, on_cpu
+from tada_torch.fitting.tables import Table
+
+# Naming channels takes some milliseconds for each event, so only this many of the strongest get them.
+MOST_DESCRIBED = 100
+
+_MOST_ROWS_COMPARED = 4000
+
+
+@dataclass
+class Findings:
+    """Rows are those of `table`, in time order. A row that could not be scored has the score NaN."""
+
+    model: FittedModel
+    table: Table
+    merge_gap: int
+    source: Callable[[], RowScores]  # called when the scores are first needed
+    _explanations: dict[tuple[int, int], Explanation] = field(default_factory=dict)
+
+    @cached_property
+    def rows(self) -> RowScores:
+        with cpu_work():
+            return self.source()
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        return np.sum(list(self.rows.parts.values()), axis=0)
+
+    @property
+    def threshold(self) -> float:
+        return self.model.calibration.row_threshold
+
+    @cached_property
+    def alarms(self) -> np.ndarray:
+        return self.scores > self.threshold
+
+    @cached_property
+    def bare_events(self) -> pd.DataFrame:
+        """The events in time order, without channels and sentences."""
+        breaks = [start for start, _ in self.table.pieces[1:]]
+        normal, sharp = self.model.normal, self.rows.sharp
+        usual, raised = (0.0, np.inf) if normal is None else np.quantile(normal.rows, [0.5, 0.9])
+        # A sharpened score rises late and falls early, so its event lasts for as long as it is raised at all.
+        within = sharp > raised if is_sharpened(self.model.scorer, self.model.calibration.reversal) else None
+        events = find_events(
+            self.rows.parts, self.threshold, self.table.times, self.merge_gap, breaks, within
+        )
+        peaks = [
+            np.nanmax(sharp[a : b + 1]) for a, b in zip(events["start_row"], events["end_row"], strict=True)
+        ]
+        events["strength"] = (np.array(peaks) - usual) / max(self.threshold - usual, 1e-9)
+        events["rank"] = events["strength"].rank(method="first", ascending=False).astype(int)
+        return events
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        events = self.bare_events
+        told = [
+            self.explain(start, end) if rank <= MOST_DESCRIBED else None
+            for start, end, rank in zip(events["start_row"], events["end_row"], events["rank"], strict=True)
+        ]
+        return events.assign(
+            channels=pd.Series([[] if why is None else why.moved for why in told], dtype=object),
+            sentence=pd.Series(["" if why is None else why.sentence for why in told], dtype=object),
+        )
+
+    @cpu_work()
+    def explain(self, start_row: int, end_row: int) -> Explanation:
+        rows = int(start_row), int(end_row)
+        if rows not in self._explanations:
+            why = explain_rows(on_cpu(self.model.scorer), self.model.baselines, self.table, *rows)
+            changes = self._changes(*rows, why.channels[self.model.scorer.channels].to_numpy())
+            units = {} if self.table.source is None else self.table.source.units
+            self._explanations[rows] = replace(why, changes=tuple(changes), sentence=sentence(changes, units))
+        return self._explanations[rows]
+
+    def _changes(self, start: int, end: int, scores: np.ndarray) -> list[Change]:
+        values, reach = self.table.values, min(max(3 * (end - start), 300), _MOST_ROWS_COMPARED)
+        before, after = (
+            np.arange(max(0, start - reach), start),
+            np.arange(end + 1, min(len(values), end + reach)),
+        )
+        before, after = (rows[~self.alarms[rows]] for rows in (before, after))
+        context = before if len(before) >= reach / 3 else np.concatenate([before, after])
+        # The ends of an event are blurred by the windows, so its middle speaks for it.
+        margin = (end - start) // 8 if end - start > 48 else 0
+        during = values[start + margin : end + 1 - margin]
+        during = during[:: math.ceil(len(during) / (4 * _MOST_ROWS_COMPARED))]
+        return find_changes(during, values[context], self.model.profile, scores, self.model.scorer.channels)
