@@ -157,7 +157,7 @@ def _join_matrices(joined: Recording, recordings: list[Recording], rows: list[np
     for recording, kept in zip(recordings, rows, strict=True):
         assert recording.values is not None
         positions = {name: position for position, name in enumerate(recording.channels)}
-        cells = np.ix_(kept, [positions[name] for name in joined.channels])
+        cells = np.ix_(kept, np.array([positions[name] for name in joined.channels]))
         values.append(recording.values[cells])
         bad.append(np.zeros(values[-1].shape, bool) if recording.is_bad is None else recording.is_bad[cells])
     joined.values, joined.is_bad = np.concatenate(values), np.concatenate(bad)

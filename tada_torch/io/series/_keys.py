@@ -28,7 +28,12 @@ class Groups:
     @classmethod
     def of(cls, column: pa.ChunkedArray, *others: pa.ChunkedArray) -> "Groups":
         encoded = pc.dictionary_encode(column, null_encoding="encode").combine_chunks()
-        groups = cls(encoded.indices.to_numpy(), [_as_name(cell) for cell in encoded.dictionary.to_pylist()])
+        # Cells that differ only by padding or stray control characters are one name.
+        merged, found = pd.factorize(
+            np.array([_as_name(cell) for cell in encoded.dictionary.to_pylist()], object)
+        )
+        codes = encoded.indices.to_numpy()
+        groups = cls(codes if len(found) == len(merged) else merged[codes], found.tolist())
         return groups.split_by(cls.of(*others)) if others else groups
 
     def split_by(self, other: "Groups") -> "Groups":

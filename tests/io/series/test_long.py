@@ -36,6 +36,7 @@ LAYOUTS = {
     "plain": lambda f: f,
     "unknown names": lambda f: f.set_axis(["wann", "was", "wieviel"], axis=1),
     "no header": lambda f: f.assign(quality=192).to_csv(index=False, header=False),
+    "padded tags": lambda f: f.assign(tag=f["tag"].where(f.index % 50 > 0, f["tag"] + "\0")),
     "with a row index": lambda f: f.to_csv(),
     "units and descriptions": lambda f: f.assign(unit=f["tag"].str[0] + "u", description="of " + f["tag"]),
     "influx": influx,
