@@ -49,10 +49,10 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     @property
     def _model(self) -> FittedModel:
-        if "machines_" in vars(self):
+        if machines := vars(self).get("machines_"):
             raise ValueError(
                 "This detector holds one model for each machine. Give it data by machine, or take one, as in "
-                f"detector.machines_[{next(iter(vars(self)['machines_']))!r}] (--machine on the command line)."
+                f"detector.machines_[{next(iter(machines))!r}] (--machine on the command line)."
             )
         return self._any_model
 
