@@ -98,8 +98,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_result_options(score)
     add_reader_options(score)
 
-    watch = command("watch", "score rows from standard input as they arrive, writing a JSON line each stride")
+    watch = command("watch", "score rows as they arrive, writing a JSON line for each stride or event")
     watch.add_argument("model", help="a file from `tada fit`")
+    watch.add_argument("file", nargs="?", help="default: standard input")
+    watch.add_argument("--follow", action="store_true", help="wait for more as the file grows or is rotated")
+    watch.add_argument(
+        "--state", metavar="FILE", help="keep the place here, and go on from it after a restart"
+    )
+    watch.add_argument("--events", action="store_true", help="write a line when an event opens or closes")
+    _add_adapt(watch.add_argument)
     watch.add_argument("--delimiter", metavar="CHAR", help="what separates fields: a character, tab or space")
     watch.add_argument("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark: . or ,")
     watch.add_argument(

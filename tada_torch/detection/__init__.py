@@ -2,7 +2,7 @@
 
 from tada_torch.detection.detector import TadaDetector
 from tada_torch.detection.explanation import Explanation
-from tada_torch.detection.stream import StreamScore, StreamScorer
+from tada_torch.detection.stream import StreamEvent, StreamScore, StreamScorer
 from tada_torch.fitting.thresholds import FewWindowsWarning
 
-__all__ = ["Explanation", "FewWindowsWarning", "StreamScore", "StreamScorer", "TadaDetector"]
+__all__ = ["Explanation", "FewWindowsWarning", "StreamEvent", "StreamScore", "StreamScorer", "TadaDetector"]

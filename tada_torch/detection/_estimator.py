@@ -34,7 +34,7 @@ class Estimator(TransformerMixin, BaseEstimator):
                 raise ValueError(f"input_features should have length equal to {self.n_features_in_}.")
             if model.named and list(input_features) != model.scorer.channels:
                 raise ValueError("input_features is not equal to feature_names_in_.")
-        views = model.scorer.each_view()
+        views = [view.original() for view in model.scorer.each_view()]
         return np.array(
             [f"{v.name}{v.window}_{name}" for v in views for name in v.feature_names()], dtype=object
         )

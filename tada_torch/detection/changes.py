@@ -10,7 +10,7 @@ from tada_torch.fitting.profile import Profile
 
 _MOST_NAMED, _MOST_TOLD = 8, 3
 # A channel is named if its score is at least this share of the highest.
-_SHARE_OF_TOP = 0.4
+_SHARE_OF_TOP = 0.35
 _LEAST_CONTEXT = 24
 
 

@@ -3,19 +3,22 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
+from tada_torch.detection._adaptive import AdaptivePass
 from tada_torch.detection._estimator import Estimator
 from tada_torch.detection.events import middle_of_peak
 from tada_torch.detection.explanation import Explanation
 from tada_torch.detection.findings import Findings
 from tada_torch.detection.fleet import Fleet
-from tada_torch.detection.stream import StreamScorer
+from tada_torch.detection.stream import StreamScorer, warn_frozen
 from tada_torch.fitting import scoring
+from tada_torch.fitting.adapting import memory_of, with_state
 from tada_torch.fitting.assembly import in_rows
 from tada_torch.fitting.calibration import alarm_window, normal_scores
 from tada_torch.fitting.model import FittedModel
@@ -152,6 +155,7 @@ class TadaDetector(Estimator):
             return self
         self._fitted = fit_model(self._params, as_tables(X), self._shared())
         vars(self).pop("machines_", None)
+        memory_of(self.adapt, self._fitted)  # To refuse a wrong one now.
         if self.alpha is not None:
             self.check_threshold()
         return self
@@ -177,6 +181,18 @@ class TadaDetector(Estimator):
         model.calibrate(normal_scores(scorer, layouts, scores, none, self.reversal), alpha, delta)
         model.warned = False
         self.check_threshold()
+        return self
+
+    @cpu_work()
+    def update(self, X: Any) -> Self:
+        """Take this stretch as normal too, without the old training data. What was normal stays so."""
+        if "machines_" in vars(self) and (fleet := Fleet.of(X, {})):
+            for name, data in fleet.machines.items():
+                self.for_machine(name).update(data)
+            return self
+        model = self._model
+        scorer = with_state(on_cpu(model.scorer), unbroken(as_tables(X, model.reading), model.scorer.window))
+        self._fitted = replace(model, scorer=scorer)
         return self
 
     def decision_function(self, X: Any) -> Any:
@@ -211,6 +227,8 @@ class TadaDetector(Estimator):
         """A score for each window, as `scorer_` gives it. Window `i` starts at row `i * stride`."""
 
         def scores(own: TadaDetector, table: Table) -> np.ndarray:
+            if memory := memory_of(own.adapt, own._model):
+                return AdaptivePass(own._model, table, memory, own._shared()).window_scores()
             scorer = on_cpu(own.scorer_)
             stretches = unbroken([table], scorer.window)
             return np.concatenate([scoring.window_scores(scorer, rows, own._shared()) for rows in stretches])
@@ -271,7 +289,7 @@ class TadaDetector(Estimator):
     def stream(self) -> StreamScorer:
         """A scorer for rows as they arrive."""
         self.check_threshold()
-        return StreamScorer(self.scorer_, self._model.named)
+        return StreamScorer.of_model(self._model, memory_of(self.adapt, self._model))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted detector to one file, which holds no code."""
@@ -309,6 +327,8 @@ class TadaDetector(Estimator):
         """Write the scorer, persistence included, as TorchScript, or as ONNX if `path` ends in `.onnx`."""
         self.check_threshold()
         export_scorer(self.scorer_, path)
+        if self.adapt:
+            warn_frozen()
 
     # The methods below serve the package's other parts, not its users.
 
@@ -338,6 +358,9 @@ class TadaDetector(Estimator):
         model = self._model
         table, gap = model.reading.table(X), in_rows("merge_gap", merge_gap, model.period)
         gap = model.merge_gap if gap is None else whole_number("merge_gap", gap, 0)
+        if memory := memory_of(self.adapt, model):
+            adaptive = AdaptivePass(model, table, memory, self._shared())
+            return Findings(model, table, gap, adaptive.row_scores, adaptive)
         return Findings(model, table, gap, lambda: model.row_scores(table, self._shared()))
 
     @cpu_work()
@@ -345,6 +368,9 @@ class TadaDetector(Estimator):
         """Fit on one series that may hold faults, and score it."""
         check_alpha(DEFAULT_ALPHA if self.alpha is None else self.alpha)
         table = as_table(X)
+        if self.adapt:
+            # An adapting detector may use earlier rows only, so it starts from the first of them.
+            return self.fit(table.head(min(max(len(table.values) // 4, 400), 4000))).findings(table)
         self._fitted, scores = fit_alone(self._params, table, self._shared())
         vars(self).pop("machines_", None)
         return Findings(self._fitted, table, self._fitted.merge_gap, lambda: scores)

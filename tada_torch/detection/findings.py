@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from tada_torch.detection._adaptive import AdaptivePass
 from tada_torch.detection.changes import Change, find_changes, sentence
-from tada_torch.detection.events import find_events
+from tada_torch.detection.events import event_rows, event_table
 from tada_torch.detection.explanation import Explanation, explain_rows
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.rows import RowScores, is_sharpened
@@ -30,6 +31,7 @@ class Findings:
     table: Table
     merge_gap: int
     source: Callable[[], RowScores]  # called when the scores are first needed
+    adaptive: AdaptivePass | None = None
     _explanations: dict[tuple[int, int], Explanation] = field(default_factory=dict)
 
     @cached_property
@@ -55,11 +57,9 @@ class Findings:
         breaks = [start for start, _ in self.table.pieces[1:]]
         normal, sharp = self.model.normal, self.rows.sharp
         usual, raised = (0.0, np.inf) if normal is None else np.quantile(normal.rows, [0.5, 0.9])
-        # A sharpened score rises late and falls early, so its event lasts for as long as it is raised at all.
-        within = sharp > raised if is_sharpened(self.model.scorer, self.model.calibration.reversal) else None
-        events = find_events(
-            self.rows.parts, self.threshold, self.table.times, self.merge_gap, breaks, within
-        )
+        sharpened = is_sharpened(self.model.scorer, self.model.calibration.reversal)
+        rows = event_rows(sharp, self.threshold, self.merge_gap, breaks, raised if sharpened else None)
+        events = event_table(self.rows.parts, rows, self.table.times)
         peaks = [
             np.nanmax(sharp[a : b + 1]) for a, b in zip(events["start_row"], events["end_row"], strict=True)
         ]
@@ -83,10 +83,17 @@ class Findings:
     def explain(self, start_row: int, end_row: int) -> Explanation:
         rows = int(start_row), int(end_row)
         if rows not in self._explanations:
-            why = explain_rows(on_cpu(self.model.scorer), self.model.baselines, self.table, *rows)
+            scorer, lasted = self.model.scorer, ""
+            if self.adaptive is not None and self.rows:
+                scorer = self.adaptive.scorer_at(*rows)
+                if any(rows[0] < row <= rows[1] + scorer.window for row in self.adaptive.accepted):
+                    lasted = "; this lasted, and then counted as normal"
+            why = explain_rows(on_cpu(scorer), self.model.baselines, self.table, *rows)
             changes = self._changes(*rows, why.channels[self.model.scorer.channels].to_numpy())
             units = {} if self.table.source is None else self.table.source.units
-            self._explanations[rows] = replace(why, changes=tuple(changes), sentence=sentence(changes, units))
+            self._explanations[rows] = replace(
+                why, changes=tuple(changes), sentence=sentence(changes, units) + lasted
+            )
         return self._explanations[rows]
 
     def _changes(self, start: int, end: int, scores: np.ndarray) -> list[Change]:

@@ -1,17 +1,31 @@
-"""Scores for rows as they arrive."""
+"""Scores and events for rows as they arrive."""
 
-from typing import Any, NamedTuple
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import torch
+from torch import Tensor, nn
 
-from tada_torch.fitting.scoring import cpu_work
-from tada_torch.fitting.tables import aligned, as_table, positions_of
-from tada_torch.nn import Scorer
-from tada_torch.topology.windows import window_chunks
+from tada_torch.detection._arrivals import Arrivals, Block
+from tada_torch.detection._stream_events import EventTracker, StreamEvent
+from tada_torch.fitting.adapting import Adapter
+from tada_torch.fitting.calibration import Calibration
+from tada_torch.fitting.model import FittedModel, under
+from tada_torch.fitting.scoring import cpu_work, on_cpu, window_scores
+from tada_torch.io.models import build, describe, export_scorer, read_model_file, write_model_file
+from tada_torch.nn import Scorer, View
+from tada_torch.topology.windows import CHUNK_VALUES, sliding_windows
 
-__all__ = ["StreamScore", "StreamScorer"]
+__all__ = ["StreamEvent", "StreamScore", "StreamScorer"]
+
+# Up to this many windows are scored one at a time. More share their work.
+_FEW_WINDOWS = 8
+_CONTEXT_ROWS = 600
 
 
 class StreamScore(NamedTuple):
@@ -23,7 +37,8 @@ class StreamScore(NamedTuple):
 class StreamScorer:
     """Take rows singly or in blocks, and give the scores that `window_scores` would give for them all.
 
-    It keeps one window of rows. DataFrames, Series and dicts are matched to channels by name if `named`.
+    Memory stays flat. Frames and records are matched to channels by name if `named`, and may be wide or
+    hold one tag each. If they carry times, gaps, late rows and the rate are handled as in a file.
 
     >>> from tada_torch import TadaDetector
     >>> stream = TadaDetector(window=20, stride=5).fit(torch.randn(5000, 4)).stream()
@@ -32,44 +47,221 @@ class StreamScorer:
     """
 
     def __init__(self, scorer: Scorer, named: bool = True) -> None:
-        self.scorer, self.named = scorer, named
-        self.reset()
+        self._start(FittedModel(scorer, named, Calibration(0.0, float(scorer.threshold), 0.0), {}), 0)
+
+    @classmethod
+    def of_model(cls, model: FittedModel, memory: int) -> Self:
+        """For the package's own use: see `TadaDetector.stream`."""
+        stream = cls.__new__(cls)
+        stream._start(model, memory)
+        return stream
 
     def reset(self) -> None:
-        """Forget all rows, as after a gap in the data."""
-        self._recent = np.empty((0, self.scorer.n_channels))
-        self._seen = 0
-        self._next_end = self.scorer.window
+        """Forget all rows, as after a gap in the data, and count from 0 again. What was adapted stays."""
+        self.arrivals, self._tracker = Arrivals(self._model.reading), EventTracker(self._present_model)
+        self._rows = np.empty((2 * self._kept, self.scorer.n_channels))
+        self._held = self._seen = 0
+        self._next_end, self._time = self.scorer.window, None
+        self._unreviewed: list[np.ndarray] = []
+        self.times: list[Any] = []
 
     def update(self, rows: Any) -> list[StreamScore]:
-        """Add one row `[D]` or a block `[n, D]`. Returns a result for each window that they complete."""
-        channels = self.scorer.channels
-        block = aligned(
-            as_table(_as_block(rows, channels if self.named else None)), channels, self.named
-        ).values
-        window, stride = self.scorer.window, self.scorer.stride
-        held, seen = np.concatenate([self._recent, block]), self._seen + len(block)
+        """Add one row `[D]` or a block `[n, D]`. Returns a result for each window that they complete.
+
+        Afterwards `times` holds the time of each result, or None.
+        """
+        return self._take(self.arrivals.blocks(rows))
+
+    def flush(self) -> list[StreamScore]:
+        """At the end of the data: finish a row whose readings came one tag at a time."""
+        return self._take(self.arrivals.flush())
+
+    def events(self) -> list[StreamEvent]:
+        """The records of the events that have opened or closed since the last call."""
+        waiting = list(self._tracker.waiting)
+        self._tracker.waiting.clear()
+        return waiting
+
+    def report_silence(self) -> None:
+        """Say that readings are overdue. That opens a "dead feed" event, which the next row closes."""
+        if self._seen:
+            self._tracker.fall_silent(self._seen - 1, self._time)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the latest rows, what was adapted and any open event to a file without code."""
+        header, tensors = self._model.to_plain()
+        events, arrays = self._tracker.state()
+        arrays = {f"event.{name}": value for name, value in arrays.items()} | {"rows": self._recent}
+        state = {
+            **{name: getattr(self, f"_{name}") for name in ("seen", "next_end", "time", "memory")},
+            "events": events,
+            "clock": self.arrivals.clock.state(),
+            "records": self.arrivals.records.state(),
+            "source": self.source,
+        }
+        if adapter := self._adapter:
+            unreviewed = np.concatenate([adapter.rows[:0], *self._unreviewed])
+            arrays |= {"memory": adapter.rows, "faults": adapter.is_fault, "unreviewed": unreviewed}
+            if adapter.scorer is not adapter.trained:
+                state["adapted"] = describe(adapter.scorer)
+                tensors |= {f"adapted.{name}": value for name, value in adapter.scorer.state_dict().items()}
+        tensors |= {f"stream.{name}": torch.tensor(value, device="cpu") for name, value in arrays.items()}
+        write_model_file(path, {**header, "stream": state}, tensors, kind="stream")
+
+    @classmethod
+    @cpu_work()
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        graph: Callable[[Tensor], Tensor] | None = None,
+        head: nn.Module | None = None,
+        encoder: nn.Module | None = None,
+        views: Sequence[View] = (),
+    ) -> Self:
+        """Go on where a saved stream stopped. Parts of your own are passed as to `TadaDetector.load`."""
+        own = {"graph": graph, "head": head, "encoder": encoder, "views": views}
+        with read_model_file(path, kind="stream") as (header, tensors):
+            state, arrays = (
+                header["stream"],
+                {name: t.numpy() for name, t in under("stream.", tensors).items()},
+            )
+            stream = cls.of_model(FittedModel.from_plain(header, tensors, own), state["memory"])
+            stream._append(arrays["rows"])
+            stream._seen, stream._next_end, stream._time = state["seen"], state["next_end"], state["time"]
+            stream._tracker.restore(state["events"], under("event.", arrays))
+            stream.arrivals.clock.restore(state["clock"])
+            stream.arrivals.records.restore(state["records"])
+            stream.source = state["source"]
+            if adapter := stream._adapter:
+                adapter.rows, adapter.is_fault, stream._unreviewed = (
+                    arrays["memory"],
+                    arrays["faults"],
+                    [arrays["unreviewed"]],
+                )
+                if "adapted" in state:
+                    stream.scorer = adapter.scorer = build(state["adapted"], own).eval()
+                    adapter.scorer.load_state_dict(under("adapted.", tensors))
+        return stream
+
+    @cpu_work()
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """`TadaDetector.export` for the stream's present state."""
+        export_scorer(self.scorer, path)
+        if self._adapter:
+            warn_frozen()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_quick"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_model" in state:
+            vars(self).update(state)
+            return
+        # A pickle of format 1 or 2.
+        StreamScorer.__init__(self, state["scorer"], state.get("named", True))
+        self._append(state["_recent"])
+        self._seen, self._next_end = state["_seen"], state["_next_end"]
+
+    def _start(self, model: FittedModel, memory: int) -> None:
+        self._model, self._memory, self.scorer, self.named = model, memory, model.scorer, model.named
+        self._adapter = Adapter(model, memory) if memory else None
+        self._kept = model.scorer.window + _CONTEXT_ROWS
+        self.source: Any = None  # Plain data that is saved with the stream, such as a place in a file.
+        self.reset()
+
+    def _present_model(self) -> FittedModel:
+        return self._model if self.scorer is self._model.scorer else replace(self._model, scorer=self.scorer)
+
+    @cached_property
+    def _quick(self) -> Callable[[np.ndarray], float] | None:
+        with cpu_work():
+            return on_cpu(self.scorer).quick()
+
+    @property
+    def _recent(self) -> np.ndarray:
+        return self._rows[max(0, self._held - self._kept) : self._held]
+
+    def _take(self, blocks: Iterable[Block]) -> list[StreamScore]:
         results: list[StreamScore] = []
-        if seen >= self._next_end:
-            pending = held[len(held) - (seen - self._next_end) - window :]
-            with cpu_work():
-                scores = torch.cat([self.scorer(chunk) for chunk in window_chunks(pending, window, stride)])
-            threshold = float(self.scorer.threshold)
-            for index, score in enumerate(scores.tolist()):
-                results.append(StreamScore(self._next_end + index * stride - 1, score, score > threshold))
-        self._recent, self._seen = held[-window:].copy(), seen
-        self._next_end += len(results) * stride
+        self.times = []
+        for values, times, gap in blocks:
+            if gap is not None:
+                self._break(gap)
+            self._tracker.resume(self._seen, None if times is None else times[0], gap)
+            start, most = 0, max(self._kept, CHUNK_VALUES // values.shape[1])
+            while start < len(values):
+                to_review = (
+                    self._adapter.interval - self._seen % self._adapter.interval if self._adapter else most
+                )
+                part = slice(start, start + min(most, to_review))
+                self._advance(values[part], None if times is None else times[part], results)
+                start = part.stop
         return results
 
+    def _break(self, gap: float) -> None:
+        if gap:
+            self.report_silence()
+        self._tracker.close(self._seen - 1, self._time)
+        self._held, self._next_end = 0, self._seen + self.scorer.window
 
-def _as_block(rows: Any, channels: list[str] | None) -> Any:
-    records = [rows] if isinstance(rows, dict | pd.Series) else rows
-    if isinstance(records, list | tuple) and records and isinstance(records[0], dict | pd.Series):
-        # A record may carry a timestamp or a tag beside the channels, and None for a missing value.
-        frame = pd.DataFrame(list(records))
-        if channels:
-            frame = frame.iloc[:, positions_of(channels, list(map(str, frame)))].set_axis(channels, axis=1)
-        return frame.astype(float)
-    if isinstance(rows, list | tuple):
-        rows = np.asarray(rows, dtype=np.float64)
-    return rows[None] if getattr(rows, "ndim", 2) == 1 else rows
+    def _advance(self, values: np.ndarray, times: list[Any] | None, results: list[StreamScore]) -> None:
+        self._append(values)
+        first, self._seen = self._seen, self._seen + len(values)
+        self._time = None if times is None else times[-1]
+        if self._seen >= self._next_end:
+            threshold, stride = float(self.scorer.threshold), self.scorer.stride
+            end = self._held - (self._seen - self._next_end)
+            for score in self._scores(self._rows[end - self.scorer.window : self._held]):
+                row = self._next_end - 1
+                time = None if times is None else times[row - first]
+                results.append(StreamScore(row, score, score > threshold))
+                self.times.append(time)
+                self._tracker.observe(score, threshold, self._rows[max(0, end - self._kept) : end], row, time)
+                self._next_end, end = self._next_end + stride, end + stride
+        if self._adapter:
+            self._unreviewed.append(np.array(values, dtype=np.float64))
+            if self._seen % self._adapter.interval == 0:
+                self._review(self._adapter)
+
+    def _append(self, values: np.ndarray) -> None:
+        if self._held + len(values) > len(self._rows):
+            recent = self._recent
+            self._rows = np.empty((len(recent) + max(len(values), self._kept), values.shape[1]))
+            self._rows[: len(recent)], self._held = recent, len(recent)
+        self._rows[self._held : self._held + len(values)] = values
+        self._held += len(values)
+
+    def _scores(self, rows: np.ndarray) -> list[float]:
+        window, stride = self.scorer.window, self.scorer.stride
+        starts = range(0, len(rows) - window + 1, stride)
+        if len(starts) <= _FEW_WINDOWS and self._quick and not np.isnan(rows).any():
+            scores = [self._quick(rows[start : start + window]) for start in starts]
+        else:
+            with cpu_work():
+                scorer = on_cpu(self.scorer)
+                if len(starts) > _FEW_WINDOWS:
+                    return window_scores(scorer, rows).tolist()
+                scores = scorer(sliding_windows(torch.from_numpy(rows), window, stride)).tolist()
+        if any(score != score for score in scores):
+            raise ValueError(
+                "A view gave a NaN score, which could never alarm. It must cope with missing values."
+            )
+        return scores
+
+    def _review(self, adapter: Adapter) -> None:
+        rows, self._unreviewed = np.concatenate(self._unreviewed), []
+        with cpu_work():
+            is_accepted = adapter.review(rows)
+        if is_accepted:
+            self._tracker.close(self._seen - 1, self._time, "accepted")
+        if adapter.scorer is not self.scorer:
+            self.scorer = adapter.scorer
+            vars(self).pop("_quick", None)
+
+
+def warn_frozen() -> None:
+    warnings.warn(
+        "The export is a frozen copy of the present state: it does not adapt. Export again to renew it.",
+        stacklevel=4,
+    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from tada_torch.fitting import suspects
 from tada_torch.fitting.rows import to_rows
 from tada_torch.fitting.scoring import contributions
 from tada_torch.fitting.thresholds import anomalous_episodes, tail_threshold
@@ -42,10 +43,14 @@ def training_anomalies(
 ) -> list[np.ndarray]:
     """For each view, the windows that its own scores mark as anomalous.
 
-    A logarithmic scorer has none: medians set its scale, and `order` leaves out what towers over the rest.
+    The views of a logarithmic scorer judge together, and leave out only one stretch that towers over the rest.
     """
     if scorer.logarithmic:
-        return [np.zeros(len(own), dtype=bool) for own in scores]
+        none = [np.zeros(len(own), dtype=bool) for own in scores]
+        put_on_one_scale(scorer, scores, none)
+        sharp = np.concatenate(_sharp_scores(scorer, layouts, scores, "mean"))
+        odd = suspects.towering(sharp, np.zeros(len(sharp), dtype=bool), contamination, 2.0, most=1)
+        return [_touching(layout, odd) for layout in layouts] if odd.any() else none
     return [
         anomalous_episodes(own, layout.overlap, contamination)
         for layout, own in zip(layouts, scores, strict=True)
@@ -90,11 +95,7 @@ def normal_scores(
     windows, windows_out = np.zeros(longest.count), np.zeros(longest.count, dtype=bool)
     # One row in each stride is enough, since a row's score changes only where a window starts or ends.
     sampled = slice(None, None, longest.stride)
-    by_series = zip(*(layout.split(own) for layout, own in zip(layouts, scores, strict=True)), strict=True)
-    each = zip(by_series, longest.series, strict=True)
-    rows = np.concatenate([to_rows(scorer, own, len(values), reversal).sharp for own, values in each])[
-        sampled
-    ]
+    rows = np.concatenate(_sharp_scores(scorer, layouts, scores, reversal))[sampled]
     rows_out = np.zeros(len(rows), dtype=bool)
     for layout, part, mask in zip(layouts, contributions(scorer, scores), ignored, strict=True):
         # The view's window that ends with, or just before, each of the longest windows.
@@ -107,9 +108,25 @@ def normal_scores(
         values if out.mean() > 0.9 else values[~out]
         for values, out in ((windows, windows_out), (rows, rows_out))
     ]
-    independent = min(longest.count, longest.n_rows / alarm_window(scorer))
+    independent = min(longest.count, longest.n_rows / max(alarm_window(scorer), 16 * scorer.logarithmic))
     shares = np.array([len(kept[0]) / len(windows), len(kept[1]) / len(rows), 1])
     return NormalScores(kept[0], kept[1], independent * shares, reversal)
+
+
+def _sharp_scores(
+    scorer: Scorer, layouts: list[Layout], scores: list[np.ndarray], reversal: str
+) -> list[np.ndarray]:
+    by_series = zip(*(layout.split(own) for layout, own in zip(layouts, scores, strict=True)), strict=True)
+    each = zip(by_series, layouts[0].series, strict=True)
+    return [to_rows(scorer, own, len(values), reversal).sharp for own, values in each]
+
+
+def _touching(layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """Which windows hold one of the marked rows of all the series."""
+    series, starts = layout.locate(np.arange(layout.count))
+    starts, marked = starts + np.cumsum([0, *map(len, layout.series)])[series], np.append(0, rows.cumsum())
+    touching = marked[starts + layout.window] > marked[starts]
+    return touching & (touching.mean() < 0.75)
 
 
 def alarm_window(scorer: Scorer) -> int:

@@ -40,10 +40,13 @@ class FittedModel:
     profile: Profile | None = None  # likewise
     period: float | None = None  # seconds from one training row to the next
     reader_options: dict[str, Any] | None = None
+    holds: dict[str, float] | None = None  # for how many seconds a reading of a slow channel stood
 
     @property
     def reading(self) -> Reading:
-        return Reading(list(self.scorer.channels), self.named, self.period, self.reader_options or {})
+        return Reading(
+            list(self.scorer.channels), self.named, self.period, self.reader_options or {}, self.holds or {}
+        )
 
     @classmethod
     @torch.no_grad()
@@ -70,6 +73,7 @@ class FittedModel:
             reading.period,
             reading.options,
         )
+        model.holds = reading.holds
         model.calibrate(normal_scores(scorer, layouts, scores, ignored, reversal), alpha)
         return model
 
@@ -92,17 +96,38 @@ class FittedModel:
         self.calibrate(self.normal, alpha)
 
     @property
+    def usual_row_score(self) -> float:
+        return 0.0 if self.normal is None else float(self.normal.rows[len(self.normal.rows) // 2])
+
+    @property
+    def usual_window_score(self) -> float:
+        """Nine in ten normal windows score less. Without their scores, half the threshold stands in."""
+        if self.normal is None:
+            return float(self.scorer.threshold) / 2
+        return float(self.normal.windows[int(0.9 * (len(self.normal.windows) - 1))])
+
+    @property
     def merge_gap(self) -> int:
         """How far apart alarms may be and still make one event, by default."""
         return self.scorer.window // (4 if self.scorer.logarithmic else 2)
 
-    def row_scores(self, table: Table, shared: Shared, known: Mapping[int, Any] | None = None) -> RowScores:
-        """NaN in a piece too short to score. `known` is as for `score_rows`, by a piece's first row."""
+    def row_scores(
+        self,
+        table: Table,
+        shared: Shared,
+        known: Mapping[int, Any] | None = None,
+        states: Mapping[int, Scorer] | None = None,
+    ) -> RowScores:
+        """NaN in a piece too short to score.
+
+        By a piece's first row, `known` is as for `score_rows`, and `states` scores its last window.
+        """
         scorer, reversal = on_cpu(self.scorer), self.calibration.reversal
         sharp = np.full(len(table.values), np.nan)
         parts = {view.name: sharp.copy() for view in scorer.each_view()}
         for start, stop in long_pieces(table, alarm_window(scorer)):
-            own = score_rows(scorer, table.values[start:stop], reversal, shared, (known or {}).get(start))
+            last = (states or {}).get(start, scorer)
+            own = score_rows(last, table.values[start:stop], reversal, shared, (known or {}).get(start))
             sharp[start:stop] = own.sharp
             for name, rows in own.parts.items():
                 parts[name][start:stop] = rows
@@ -134,7 +159,7 @@ class FittedModel:
         cls, header: dict[str, Any], tensors: dict[str, Tensor], own: Mapping[str, Any]
     ) -> dict[Any, "FittedModel"]:
         return {
-            one["key"]: cls.from_plain(one, _under(f"machine.{index}.", tensors), own)
+            one["key"]: cls.from_plain(one, under(f"machine.{index}.", tensors), own)
             for index, one in enumerate(header["machines"])
         }
 
@@ -153,6 +178,7 @@ class FittedModel:
             "scorer": describe(self.scorer),
             "named": self.named,
             "period": self.period,
+            "holds": self.holds,
             "reader_options": self.reader_options,
             "calibration": asdict(self.calibration),
         }
@@ -164,13 +190,14 @@ class FittedModel:
     ) -> "FittedModel":
         """`own` holds the user's own views, graph, head or encoder, whose code a file does not."""
         scorer = build(header["scorer"], own)
-        scorer.load_state_dict(_under("scorer.", tensors))
-        baselines = {index: _under(f"baseline.{index}.", tensors) for index in range(scorer.n_views)}
+        scorer.load_state_dict(under("scorer.", tensors))
+        baselines = {index: under(f"baseline.{index}.", tensors) for index in range(scorer.n_views)}
         model = cls(scorer.eval(), header["named"], Calibration(**header["calibration"]), baselines)
         model.period, model.reader_options = header.get("period"), header.get("reader_options")
-        if profile := {name: value.cpu().numpy() for name, value in _under("profile.", tensors).items()}:
+        model.holds = header.get("holds")
+        if profile := {name: value.cpu().numpy() for name, value in under("profile.", tensors).items()}:
             model.profile = Profile(**profile)
-        if normal := {name: value.cpu().numpy() for name, value in _under("normal.", tensors).items()}:
+        if normal := {name: value.cpu().numpy() for name, value in under("normal.", tensors).items()}:
             model.normal = NormalScores(**normal, reversal=model.calibration.reversal)
         return model
 
@@ -183,7 +210,7 @@ class FittedModel:
         }
 
 
-def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+def under(prefix: str, tensors: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
 
 

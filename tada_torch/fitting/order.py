@@ -24,7 +24,7 @@ from tada_torch.topology.windows import count_windows
 ALONE_SHARE = 0.4
 # How many times as high as the rest a stretch must score to be left out. Data that the user calls normal gets
 # the benefit of the doubt: its odd moments are what keeps the threshold honest.
-_TOWERS_ALONE, _TOWERS_IN_TRAINING = 2.0, 3.0
+_TOWERS_ALONE, _TOWERS_IN_TRAINING = 2.0, 5.0
 
 
 def unbroken(tables: Sequence[Table], window: int) -> list[np.ndarray]:
@@ -59,24 +59,33 @@ def _fit(
     shortest = min(max(stop - start for start, stop in table.pieces) for table in tables)
     scorer = assemble(params, reading, shortest, sum(len(table.values) for table in tables))
     series = unbroken(tables, scorer.window)
-    left_out = np.zeros(sum(map(len, series)), dtype=bool)
-    if alone and scorer.logarithmic and share:
-        share, far = max(share, ALONE_SHARE), np.concatenate([suspects.plateaus(values) for values in series])
-        left_out = np.concatenate([suspects.standstills(values) for values in series])
-        left_out |= far & ((far & ~left_out).mean() <= share)
-    layouts, scores, held_out = _fit_without(scorer, series, left_out, shared)
-    if scorer.logarithmic and share:
-        put_on_one_scale(scorer, scores, training_anomalies(scorer, layouts, scores, share))
-        each = zip(held_out, series, strict=True)
-        sharp = np.concatenate([to_rows(scorer, own, len(values), "mean").sharp for own, values in each])
-        unscored = np.isnan(sharp)
-        odd = suspects.towering(sharp, unscored, share, _TOWERS_ALONE if alone else _TOWERS_IN_TRAINING)
-        if odd.any():
-            layouts, scores, held_out = _fit_without(scorer, series, left_out | odd, shared)
+    layouts, scores, held_out = fit_scorer(scorer, series, shared, share, alone)
     ignored = training_anomalies(scorer, layouts, scores, share)
     alpha = params["alpha"] or DEFAULT_ALPHA
     model = FittedModel.complete(scorer, reading, layouts, scores, ignored, alpha, params["reversal"])
     return model, held_out if scorer.logarithmic else []
+
+
+def fit_scorer(
+    scorer: Scorer, series: list[np.ndarray], shared: Shared, contamination: float, alone: bool = False
+) -> tuple[list[Layout], list[np.ndarray], list[list[np.ndarray]]]:
+    """Fit every view. A logarithmic scorer is fitted again without any stretch that towers over the rest.
+
+    Gives the windows that were used and their held-out scores, and those again among each stretch's windows.
+    """
+    left_out, share = np.zeros(sum(map(len, series)), dtype=bool), contamination * scorer.logarithmic
+    if alone and share:
+        share, far = max(share, ALONE_SHARE), np.concatenate([suspects.plateaus(values) for values in series])
+        left_out = np.concatenate([suspects.standstills(values) for values in series])
+        left_out |= far & ((far & ~left_out).mean() <= share)
+    fitted = _, scores, held_out = _fit_without(scorer, series, left_out, shared)
+    if not share:
+        return fitted
+    put_on_one_scale(scorer, scores, [np.zeros(len(own), dtype=bool) for own in scores])
+    each = zip(held_out, series, strict=True)
+    sharp = np.concatenate([to_rows(scorer, own, len(values), "mean").sharp for own, values in each])
+    odd = suspects.towering(sharp, np.isnan(sharp), share, _TOWERS_ALONE if alone else _TOWERS_IN_TRAINING)
+    return _fit_without(scorer, series, left_out | odd, shared) if odd.any() else fitted
 
 
 def _fit_without(

@@ -16,6 +16,7 @@ class Profile(NamedTuple):
     presence: np.ndarray  # [D] share of the rows with a reading
     correlation: np.ndarray  # [D, D], or [0, 0] for very many channels
     n_rows: np.ndarray  # []
+    stillness: np.ndarray  # [] share of the rows in which no channel changes
 
     @classmethod
     def of(cls, layout: Layout) -> "Profile":
@@ -38,7 +39,14 @@ class Profile(NamedTuple):
             units = centred[:, : 0 if rows.shape[1] > _MOST_CORRELATED else None]
             correlation = units.T @ units / np.outer(*[norms[: units.shape[1]]] * 2)
             deviation = norms / np.sqrt(counts)
+        stillness = np.array(1 - (np.abs(steps) > 0).any(1).sum() / max(1, (~np.isnan(steps)).any(1).sum()))
         presence = counts / len(rows)
         return cls(
-            origin + shift, deviation, step, presence, correlation.astype(np.float32), np.array(len(rows))
+            origin + shift,
+            deviation,
+            step,
+            presence,
+            correlation.astype(np.float32),
+            np.array(len(rows)),
+            stillness,
         )

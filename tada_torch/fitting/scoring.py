@@ -72,9 +72,10 @@ def window_scores(scorer: Scorer, values: np.ndarray, shared: Shared | None = No
 
 
 def features(scorer: Scorer, values: np.ndarray, shared: Shared) -> np.ndarray:
+    originals = [view.original() for view in scorer.each_view()]
     parts = [
         np.concatenate([view.features_of(part).numpy() for part in view.summarise_series(layout)])
-        for view, layout in zip(scorer.each_view(), trailing_layouts(scorer, values, shared), strict=True)
+        for view, layout in zip(originals, trailing_layouts(scorer, values, shared), strict=True)
         if view.feature_names()
     ]
     if not parts:

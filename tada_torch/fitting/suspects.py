@@ -41,13 +41,15 @@ def plateaus(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def towering(scores: np.ndarray, known: np.ndarray, most_share: float, factor: float) -> np.ndarray:
+def towering(
+    scores: np.ndarray, known: np.ndarray, most_share: float, factor: float, most: int = _MOST_EPISODES
+) -> np.ndarray:
     """The few runs of scores, outside the `known` rows, that are `factor` times nearly all the rest."""
-    found = runs((scores > 2 * np.median(scores[~known])) & ~known)
+    found = runs((scores > 1.5 * np.median(scores[~known])) & ~known)
     sums = np.concatenate([[0], np.cumsum(np.where(known, 0, scores))])
     chosen = trial = np.zeros_like(known)
     lowest = np.inf
-    for start, stop in found[np.argsort(sums[found[:, 0]] - sums[found[:, 1]])[:_MOST_EPISODES]]:
+    for start, stop in found[np.argsort(sums[found[:, 0]] - sums[found[:, 1]])[:most]]:
         trial, lowest = trial.copy(), min(lowest, scores[start:stop].max())
         trial[start:stop] = True
         if trial.mean() <= most_share and lowest > factor * np.quantile(scores[~(trial | known)], 0.99):

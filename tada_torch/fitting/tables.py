@@ -36,6 +36,14 @@ class Table:
         """The stretches between long gaps in time, as rows `(start, stop)`."""
         return [(0, len(self.values))] if self.source is None else self.source.pieces
 
+    def head(self, count: int) -> "Table":
+        """The first rows, for fitting."""
+        values = self.values[:count]
+        if self.source is None:
+            return Table(values, self.names)
+        breaks = tuple(row for row in self.source.breaks if row < count)
+        return Table(values, self.names, self.times, None, replace(self.source, values=values, breaks=breaks))
+
     def to_source(self, per_row: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         """One result for each row of the input, in the input's order."""
         return per_row if self.source is None else self.source.to_source(per_row, fill)
@@ -53,11 +61,12 @@ class Reading:
     named: bool
     period: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    holds: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: Table) -> "Reading":
-        options = {} if table.source is None else dict(table.source.options)
-        return cls(table.channels, table.names is not None, table.period, options)
+        options, holds = ({}, {}) if table.source is None else (table.source.options, table.source.holds)
+        return cls(table.channels, table.names is not None, table.period, dict(options), dict(holds))
 
     @property
     def kept(self) -> dict[str, Any]:

@@ -10,12 +10,17 @@ from torch import Tensor
 
 from tada_torch.fitting.assembly import assemble
 from tada_torch.fitting.calibration import training_anomalies
-from tada_torch.fitting.folds import fit_view, held_out_scores
+from tada_torch.fitting.folds import held_out_scores
 from tada_torch.fitting.model import FittedModel
+from tada_torch.fitting.order import fit_scorer
 from tada_torch.fitting.scoring import layouts_of, view_scores
 from tada_torch.io.models import build
 from tada_torch.nn import Scorer, TopologyView
+from tada_torch.nn.views.layout import Layout
 from tada_torch.training.data import TadaDataModule
+
+# The windows that views were fitted on, and their held-out scores.
+HeldOut = tuple[list[Layout], list[np.ndarray]]
 
 
 def arrange(
@@ -45,10 +50,10 @@ def arrange(
     return scorer.with_views(views), index
 
 
-def fit_views(scorer: Scorer, data: TadaDataModule) -> list[np.ndarray]:
-    """Fit every view, with all ranks at work, and return the held-out scores."""
-    layouts = layouts_of(scorer, data._series("train"), data._shared(data._ranks()))
-    return [fit_view(view, layout) for view, layout in zip(scorer.each_view(), layouts, strict=True)]
+def fit_views(scorer: Scorer, data: TadaDataModule, contamination: float) -> HeldOut:
+    """Fit every view, with all ranks at work."""
+    with torch.no_grad():
+        return fit_scorer(scorer, data._series("train"), data._shared(data._ranks()), contamination)[:2]
 
 
 @torch.no_grad()
@@ -58,7 +63,7 @@ def calibrated(
     trained: bool,
     alpha: float,
     contamination: float,
-    held_out: list[np.ndarray] | None = None,
+    held_out: HeldOut | None = None,
 ) -> FittedModel:
     """A calibrated copy of a fitted scorer. It needs no other rank, so a checkpoint may ask at any time."""
     # A trained head cannot be refitted block by block, so the validation split is its unseen data.
@@ -68,8 +73,10 @@ def calibrated(
     scorer = copy.deepcopy(scorer, graphs).cpu().eval()
     if split == "val":
         scores = view_scores(scorer, layouts)
+    elif held_out is None or (trained and held_out[0][0].n_rows < layouts[0].n_rows):
+        scores = list(map(held_out_scores, scorer.each_view(), layouts))
     else:
-        scores = held_out or list(map(held_out_scores, scorer.each_view(), layouts))
+        layouts, scores = held_out
     ignored = training_anomalies(scorer, layouts, scores, contamination)
     for index, layout in enumerate(layouts if trained else []):
         shares = data._anomalous_shares(split, layout)

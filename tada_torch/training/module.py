@@ -169,7 +169,7 @@ class TadaModule(LightningModule):
                 self.view.cpu(), params, data, self._has_own_parts, self.by_gradient
             )
             self._serve(scorer)
-            held_out = fit_views(scorer.eval(), data)
+            held_out = fit_views(scorer.eval(), data, self._contamination)
             self._data_settings = {name: describe(value, name) for name, value in data._settings.items()}
             self._model = calibrated(
                 scorer, data, self.by_gradient, self._alpha, self._contamination, held_out

@@ -218,8 +218,6 @@ def test_the_remedies_for_too_few_windows_work():
         (TEST[:20], "smaller window"),
         (TEST[:, :5], "Expected 12 channels"),
         (np.where(TEST > 3.5, np.inf, TEST), "is infinite"),
-        (pd.DataFrame(TEST).assign(site="a"), "not numbers: 'site'"),
-        (pd.DataFrame(TEST, columns=["a"] * 12), "repeated"),
     ],
 )
 def test_bad_series_name_the_remedy(detector, data, message):

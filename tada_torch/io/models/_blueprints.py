@@ -11,6 +11,7 @@ from torch import nn
 
 from tada_torch import nn as layers
 from tada_torch import topology
+from tada_torch.nn.views.either import EitherView
 
 # A module is described by its constructor's arguments, which it keeps as attributes of the same names.
 _KNOWN: dict[str, type[nn.Module]] = {
@@ -18,7 +19,7 @@ _KNOWN: dict[str, type[nn.Module]] = {
     for package in (layers, topology)
     for name in package.__all__
     if isinstance(kind := getattr(package, name), type) and issubclass(kind, nn.Module)
-}
+} | {"EitherView": EitherView}
 
 
 class MissingPartError(ValueError):

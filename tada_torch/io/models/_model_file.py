@@ -20,7 +20,7 @@ from tada_torch.io.models._blueprints import MissingPartError
 # Each format holds all that the one before did. The level view migrates its own state from formats 1 and 2.
 FORMAT = 3
 
-_KIND = "tada_torch model"
+_MADE_BY = {"model": "`tada fit` or TadaDetector.save", "stream": "`tada watch --state` or StreamScorer.save"}
 _HEADER = "model.json"
 _MOST_BYTES = 4 << 30
 _DAMAGE = (
@@ -36,11 +36,13 @@ _DAMAGE = (
 
 
 def write_model_file(
-    path: str | os.PathLike[str], header: dict[str, Any], tensors: dict[str, Tensor]
+    path: str | os.PathLike[str], header: dict[str, Any], tensors: dict[str, Tensor], kind: str = "model"
 ) -> None:
-    header = {"kind": _KIND, "format": FORMAT, "written_by": __version__, **header}
+    header = {"kind": f"tada_torch {kind}", "format": FORMAT, "written_by": __version__, **header}
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+        archive.writestr(
+            zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, default=str if kind == "stream" else None)
+        )
         for name, tensor in tensors.items():
             values = tensor.detach().cpu()
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as entry:
@@ -48,12 +50,14 @@ def write_model_file(
 
 
 @contextmanager
-def read_model_file(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+def read_model_file(
+    path: str | os.PathLike[str], kind: str = "model"
+) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
     """Yield the header and tensors. If the block cannot use them, the file is called damaged."""
     with Path(path).open("rb") as file:
         is_archive = file.read(2) == b"PK"
     foreign = ValueError(
-        f"{path} is not a tada_torch model file. Give a file from `tada fit` or TadaDetector.save; "
+        f"{path} is not a tada_torch {kind} file. Give a file from {_MADE_BY[kind]}; "
         "an export or a Lightning checkpoint is not one."
     )
     if not is_archive:
@@ -68,7 +72,7 @@ def read_model_file(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, An
             raise foreign
         with _damage_reported(path):
             header = json.loads(archive.read(_HEADER))
-        if not isinstance(header, dict) or header.get("kind") != _KIND:
+        if not isinstance(header, dict) or header.get("kind") != f"tada_torch {kind}":
             raise foreign
         check_format(header, str(path))
         with _damage_reported(path):

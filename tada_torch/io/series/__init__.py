@@ -7,19 +7,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tada_torch.io.series._clock import Clock, LiveReading, seconds_of
     from tada_torch.io.series._durations import format_duration, parse_duration
     from tada_torch.io.series._frames import as_series, is_frame
-    from tada_torch.io.series._lines import LineParser, MalformedLineError
+    from tada_torch.io.series._lines import LineParser
     from tada_torch.io.series._many import SeriesSet, find_files, read_many
     from tada_torch.io.series._read import SERIES_SUFFIXES, read_series
     from tada_torch.io.series._recording import to_period
+    from tada_torch.io.series._records import MalformedLineError, RecordReader
     from tada_torch.io.series._series import Series
     from tada_torch.io.series._timestamps import parse_times
 
 __all__ = [
     "SERIES_SUFFIXES",
+    "Clock",
     "LineParser",
+    "LiveReading",
     "MalformedLineError",
+    "RecordReader",
     "Series",
     "SeriesSet",
     "as_series",
@@ -30,6 +35,7 @@ __all__ = [
     "parse_times",
     "read_many",
     "read_series",
+    "seconds_of",
     "to_period",
 ]
 
@@ -37,7 +43,11 @@ __all__ = [
 _HOMES = {
     "SERIES_SUFFIXES": "_read",
     "LineParser": "_lines",
-    "MalformedLineError": "_lines",
+    "MalformedLineError": "_records",
+    "RecordReader": "_records",
+    "Clock": "_clock",
+    "LiveReading": "_clock",
+    "seconds_of": "_clock",
     "Series": "_series",
     "SeriesSet": "_many",
     "as_series": "_frames",

@@ -238,6 +238,7 @@ def _held(
         limits = [_hold_limit(reading.index.to_numpy()) for reading in readings]
         longest = max(*limits, _hold_limit(grid))
         limits = [limit or longest for limit in limits]
+    notes.holds |= {name: limit / _SECOND for name, limit in zip(names, limits, strict=True)}
     target = pd.Index(grid)
     columns, stale = [], {}
     for name, reading, limit in zip(names, readings, limits, strict=True):

@@ -83,6 +83,7 @@ def finish(recording: Recording, options: Options) -> Series:
         notes=(*notes.remarks, *notes.warnings),
         source_rows=rows.source_rows,
         source_positions=recording.positions,
+        holds=notes.holds,
     )
 
 

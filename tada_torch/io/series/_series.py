@@ -33,6 +33,7 @@ class Series:
         source_rows: `[N]`, for each row of the input, the row of `values` that it went into, or -1 for
             none. None when the rows are the input's. See `to_source`.
         source_positions: `[N]`, where those input rows stand in a table of several machines. Otherwise None.
+        holds: for each channel that is held between its readings, the most seconds that one stands.
     """
 
     values: np.ndarray
@@ -50,6 +51,7 @@ class Series:
     notes: tuple[str, ...] = ()
     source_rows: np.ndarray | None = None
     source_positions: np.ndarray | None = None
+    holds: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def pieces(self) -> list[tuple[int, int]]:
@@ -71,7 +73,7 @@ class Series:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of release 0.2.0 lack the later fields."""
-        vars(self).update({"units": {}, "options": {}, **state})
+        vars(self).update({"units": {}, "holds": {}, "options": {}, **state})
         if "source_rows" not in state and self.file_rows is not None:
             vars(self)["source_rows"] = np.argsort(self.file_rows)
 

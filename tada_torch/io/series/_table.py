@@ -45,6 +45,7 @@ class Notes:
     warnings: list[str] = field(default_factory=list)
     # Choices that further data must be read with.
     states: dict[str, list[str]] = field(default_factory=dict)
+    holds: dict[str, float] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
 
 

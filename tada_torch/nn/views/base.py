@@ -1,7 +1,7 @@
 """The contract between a view and everything that fits, scores, explains, saves or exports it."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,9 @@ from tada_torch.nn.views.layout import Layout, Stretch
 from tada_torch.topology.windows import CHUNK_VALUES, sliding_windows
 
 __all__ = ["View"]
+
+# From the latest rows, and a place for what several views derive from them, to the last window's score.
+Quick = Callable[[np.ndarray, dict], float]
 
 
 class Edges(NamedTuple):
@@ -143,6 +146,10 @@ class View(FittedModule):
         """The summaries of all the windows of a layout, in order and in chunks."""
         return layout.counted(map(self.summarise_stretch, layout.stretches()), self.name.capitalize())
 
+    def quick(self) -> Quick | None:
+        """A faster way for streams to score one window with nothing missing, from the present state."""
+        return None
+
     def re_estimate(self, summaries: Tensor) -> None:
         """`estimate` again, from summaries much like the last."""
         self.estimate(summaries)
@@ -169,6 +176,13 @@ class View(FittedModule):
     def usual_values(self) -> Tensor | None:
         """Each channel's usual value, if the view knows it. An export is checked on windows near them."""
         return None
+
+    def original(self) -> "View":
+        """The view as it was trained, if further normal states have been added to it."""
+        return self
+
+    def states(self) -> list[tuple["View", float]]:
+        return [(self, 1.0)]
 
     def sized(self, window: int, n_channels: int) -> Self:
         """A copy for a detector with this window, unless the view has a window of its own."""

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from tada_torch._checks import whole_number
-from tada_torch.nn.views.base import View
+from tada_torch.nn.views import _quick
+from tada_torch.nn.views.base import Evidence, Quick, View
 from tada_torch.nn.views.forecaster import LAGS, Forecaster, Signals
 from tada_torch.nn.views.layout import Layout, Stretch
 from tada_torch.nn.views.sums import window_sums
+from tada_torch.topology.graphs import is_complete
 
 __all__ = ["ForecastView"]
 
@@ -107,6 +109,16 @@ class ForecastView(ResidualView):
 
     def blame(self, summaries: Tensor) -> Tensor:
         return self._deviations(summaries).abs()
+
+    def evidence(self, windows: Tensor, baseline: dict[str, Tensor]) -> Evidence:
+        # Whitening passes a fault on to the channel's neighbours. Its own forecast does not, if it shows there.
+        surprises = self.forecaster.surprises(windows)
+        if surprises.max() > max(1.5, 1 + 4 / (len(windows) * self.length) ** 0.5):
+            return Evidence(surprises.numpy())
+        return super().evidence(windows, baseline)
+
+    def quick(self) -> Quick | None:
+        return _quick.forecast(self) if is_complete(self.forecaster.deviation) else None
 
     def _squares(self, signals: Signals) -> Tensor:
         whitened = signals.residuals @ self.forecaster.whitening.to(signals.residuals.dtype)

@@ -34,6 +34,7 @@ class Forecaster(FittedModule):
     cap: Tensor
     own_weights: Tensor  # [LAGS, D], all zero for a sensor that is too slow to have a recent past
     cross_weights: Tensor
+    own_scale: Tensor  # of what a channel's own past leaves
     scale: Tensor
     rate: Tensor  # the share of rows in which a channel has a residual
     value_whitening: Tensor
@@ -42,7 +43,7 @@ class Forecaster(FittedModule):
     def __init__(self, n_channels: int) -> None:
         super().__init__()
         self.lags = LAGS
-        for name in ("mean", "deviation", "cap", "scale", "rate"):
+        for name in ("mean", "deviation", "cap", "own_scale", "scale", "rate"):
             self.register_buffer(name, torch.ones(n_channels))
         self.register_buffer("own_weights", torch.zeros(LAGS, n_channels))
         for name in ("cross_weights", "value_whitening", "whitening"):
@@ -54,6 +55,12 @@ class Forecaster(FittedModule):
         residuals = (self._own_residuals(standard) - self._cross_forecast(values)) / self.scale
         present = torch.isfinite(residuals)
         return Signals(values[:, self.lags :], filled(residuals, self.whitening), present)
+
+    def surprises(self, windows: Tensor) -> Tensor:
+        """How many times its usual error each channel's own forecast made in these windows, `[D]`."""
+        return (
+            _root_mean_square(self._own_residuals(self._standardise(windows)).flatten(0, 1)) / self.own_scale
+        )
 
     def of_stretch(self, stretch: Stretch) -> Signals:
         """The signals `[L - LAGS, D]` of a stretch, computed once for all views with this very forecast."""
@@ -89,6 +96,9 @@ class Forecaster(FittedModule):
         self._store(torch.float64, own_weights=own_weights, value_whitening=_whitening(standard[0]))
 
         own = self._own_residuals(standard)[0]
+        self._store(
+            torch.float64, own_scale=_root_mean_square(own).clamp(min=1e-3).masked_fill(constant, 1.0)
+        )
         measured = own.isfinite().any(1, keepdim=True)
         previous = filled(standard, self.value_whitening)[0, LAGS - 1 : -1] * measured
         gram = previous.T @ previous + _RIDGE * n_rows * torch.eye(len(mean), dtype=rows.dtype)

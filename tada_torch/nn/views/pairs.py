@@ -5,10 +5,12 @@ import torch
 from torch import Tensor
 
 from tada_torch._checks import one_of
-from tada_torch.nn.views.base import Edges, Evidence
+from tada_torch.nn.views import _quick
+from tada_torch.nn.views.base import Edges, Evidence, Quick
 from tada_torch.nn.views.forecast import ResidualView
 from tada_torch.nn.views.forecaster import Signals
 from tada_torch.nn.views.layout import Stretch
+from tada_torch.topology.graphs import is_complete
 
 __all__ = ["PairsView"]
 
@@ -97,6 +99,9 @@ class PairsView(ResidualView):
         values = torch.stack([*distances, self._deviations(summaries).mean(0).abs()])
         edges[:, self.first, self.second] = edges[:, self.second, self.first] = values
         return Evidence(self.blame(summaries).mean(0).numpy(), Edges(*edges.numpy()))
+
+    def quick(self) -> Quick | None:
+        return _quick.pairs(self) if is_complete(self.forecaster.deviation) else None
 
     def _chosen(self, signals: Signals) -> Tensor:
         return signals.residuals if self.signal == "residuals" else signals.values

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -83,6 +84,28 @@ class Scorer(nn.Module):
     def each_view(self) -> list[View]:
         return list(self.views)
 
+    def quick(self) -> Callable[[np.ndarray], float] | None:
+        """The score of one window `[W, D]` with nothing missing, in NumPy, if every view offers that."""
+        offered = [view.quick() for view in self.each_view()]
+        views = [one for one in offered if one is not None]
+        if len(views) < self.n_views:
+            return None
+        if self.n_views == 1:
+            return lambda rows: views[0](rows, {})
+        offsets, scales, weights = (
+            self.offsets.cpu().numpy(),
+            self.scales.cpu().numpy(),
+            np.array(self.weights),
+        )
+
+        def score(rows: np.ndarray) -> float:
+            shared: dict = {}
+            scores = np.array([view(rows, shared) for view in views])
+            scores = np.sign(scores) * np.log1p(100 * np.abs(scores)) if self.logarithmic else scores
+            return float(weights @ np.logaddexp(0, (scores - offsets) / scales - 2 * (not self.logarithmic)))
+
+        return score
+
     def with_views(self, views: Sequence[View]) -> "Scorer":
         """A scorer like this one for other views, not yet calibrated."""
         return Scorer(views, self.channels, self.stride, (self.weights + [1.0] * len(views))[: len(views)])
@@ -96,6 +119,11 @@ class Scorer(nn.Module):
     def rescaled(self, scores: Tensor) -> Tensor:
         """A view's scores on the scale on which they are standardised."""
         return scores.sign() * (1 + 100 * scores.abs()).log() if self.logarithmic else scores
+
+    def usual_score(self, index: int) -> float:
+        """The middle of a view's normal scores."""
+        offset = float(self.offsets[index])
+        return math.copysign(math.expm1(abs(offset)) / 100, offset) if self.logarithmic else offset
 
     def standard(self, index: int, scores: Tensor) -> Tensor:
         return (self.rescaled(scores) - self.offsets[index]) / self.scales[index]

@@ -14,9 +14,10 @@ from tada_torch.nn._atol_fit import share_of
 from tada_torch.nn._fitted import FittedModule
 from tada_torch.nn.atol import AtolLayer
 from tada_torch.nn.mahalanobis import MahalanobisHead
+from tada_torch.nn.views import _quick
 from tada_torch.nn.views._edges import changed_edges, edge_statistics
 from tada_torch.nn.views._extremes import N_EXTREMES, Extremes, extremes_of
-from tada_torch.nn.views.base import Evidence, View
+from tada_torch.nn.views.base import Evidence, Quick, View
 from tada_torch.nn.views.layout import Layout, spread_evenly
 from tada_torch.topology import CorrelationGraph, Diagrams, rips_diagrams
 from tada_torch.topology.persistence import MIN_PERSISTENCE
@@ -181,6 +182,12 @@ class TopologyView(View):
         # Other heads cannot be refitted cheaply, so their held-out scores are in-sample ones.
         if isinstance(self.head, MahalanobisHead):
             self.head._refit(self.head_input(summaries))
+
+    def quick(self) -> Quick | None:
+        is_plain = (
+            type(self.head) is MahalanobisHead and type(self.atol) is AtolLayer and self.encoder is None
+        )
+        return _quick.topology(self) if is_plain and self.atol.weighting == "constant" else None
 
     def feature_names(self) -> list[str]:
         names = [
