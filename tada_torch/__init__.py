@@ -7,8 +7,9 @@ from tada_torch import _aliases
 
 if TYPE_CHECKING:
     from tada_torch.detection import TadaDetector
+    from tada_torch.io.models import export_onnx
     from tada_torch.io.series import read_series
-    from tada_torch.nn import AtolLayer, MahalanobisHead, Scorer
+    from tada_torch.nn import AtolLayer, MahalanobisHead, Scorer, TopologicalFeatures
     from tada_torch.topology import Diagrams, correlation_graphs, rips_diagrams
     from tada_torch.training import TadaDataModule, TadaModule
 
@@ -24,7 +25,9 @@ __all__ = [
     "TadaDataModule",
     "TadaDetector",
     "TadaModule",
+    "TopologicalFeatures",
     "correlation_graphs",
+    "export_onnx",
     "read_series",
     "rips_diagrams",
 ]
@@ -38,7 +41,9 @@ _HOMES = {
     "TadaDataModule": "training",
     "TadaDetector": "detection",
     "TadaModule": "training",
+    "TopologicalFeatures": "nn",
     "correlation_graphs": "topology",
+    "export_onnx": "io.models",
     "read_series": "io.series",
     "rips_diagrams": "topology",
 }

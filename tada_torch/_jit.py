@@ -13,9 +13,17 @@ class _CompileNotice(event.Listener):
 
     announced = False
 
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher, self.compile_quietly = dispatcher, dispatcher.compile
+
+    def compile(self, signature: Any) -> Any:
+        # Numba's listeners hear the whole process, so this one stays only while its own kernel loads.
+        with event.install_listener("numba:compile", self):
+            return self.compile_quietly(signature)
+
     def on_start(self, started: event.Event) -> None:
-        if not self.announced and started.data["dispatcher"].py_func.__module__.startswith("tada_torch"):
-            self.announced = True
+        if not _CompileNotice.announced and started.data["dispatcher"] is self.dispatcher:
+            _CompileNotice.announced = True
             logging.getLogger("tada_torch").warning(
                 "tada_torch: compiling kernels for this machine. It takes a few seconds, the first time only."
             )
@@ -24,17 +32,17 @@ class _CompileNotice(event.Listener):
         pass
 
 
-event.register("numba:compile", _CompileNotice())
-
-
 def kernel(*, fastmath: tuple[str, ...] = ()) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first call. Kernels release the GIL, so plain threads run them in parallel."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
         try:
-            return numba.njit(function, cache=True, **options)
+            dispatcher = numba.njit(function, cache=True, **options)
         except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-            return numba.njit(function, **options)
+            dispatcher = numba.njit(function, **options)
+        if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
+            dispatcher.compile = _CompileNotice(dispatcher).compile
+        return dispatcher
 
     return compile_lazily

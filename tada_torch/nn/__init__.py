@@ -1,6 +1,7 @@
 """Modules that learn from diagrams: the ATOL layer, heads, views and the scorer that joins them."""
 
 from tada_torch.nn.atol import AtolLayer
+from tada_torch.nn.features import TopologicalFeatures
 from tada_torch.nn.level import LevelView
 from tada_torch.nn.mahalanobis import MahalanobisHead
 from tada_torch.nn.neural import AutoencoderHead, ConvEncoder, MlpHead
@@ -17,5 +18,6 @@ __all__ = [
     "MlpHead",
     "Scorer",
     "SwingView",
+    "TopologicalFeatures",
     "TopologyView",
 ]

@@ -1,14 +1,27 @@
 """From batches of diagrams to the centres and bandwidths of an `AtolLayer`."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from tada_torch.nn._lloyd import Measure, batch_lloyd, measure_cells, minibatch_step, starting_centers
+from tada_torch.nn._lloyd import (
+    Measure,
+    batch_lloyd,
+    measure_cells,
+    minibatch_step,
+    sampled_lloyd,
+    starting_centers,
+)
 from tada_torch.nn.ranks import ALONE, Ranks
 from tada_torch.topology import Diagrams, collate_diagrams
+
+# Above this many points, times the numbers that each one costs, batch Lloyd iterates on a sample.
+_MOST_EXACT_WORK = 1 << 24
+_BLOCK_VALUES = 1 << 18
 
 
 @dataclass
@@ -27,19 +40,30 @@ class Quantiser:
         return cls(candidates, np.zeros((n_dims, restarts)), np.zeros(n_dims), bounds)
 
     def fit_batch(
-        self, chunks: list[Diagrams], iterations: int | None, batch_size: int, seed: int, ranks: Ranks
+        self,
+        chunks: list[Diagrams],
+        prepare: Callable[[Diagrams], Diagrams],
+        iterations: int | None,
+        batch_size: int,
+        seed: int,
+        ranks: Ranks,
     ) -> None:
-        """The paper's Algorithm 2. Each rank gives its own chunks."""
+        """The paper's Algorithm 2. Each rank gives its own chunks, which `prepare` weighs in float64."""
         n_dims, restarts, n_centers, width = self.candidates.shape
         count = sum(ranks.gather(sum(len(chunk.points) for chunk in chunks)))
         iterations = iterations or max(2, 2 * math.ceil(math.log(count)))
         for dim in range(n_dims):
-            measure = _measure_of(chunks, dim, width)
-            for corners in ranks.gather(_corners(measure.coordinates)):
+            blocks = partial(_measures_by_block, chunks, prepare, dim)
+            n_points = sum(ranks.gather(sum(int(chunk.weights[:, dim].count_nonzero()) for chunk in chunks)))
+            exact = n_points * (n_centers + 2 * width) <= _MOST_EXACT_WORK
+            whole = _joined(blocks() if exact else [], width)
+            own = [_corners(measure.coordinates) for measure in ([whole] if exact else blocks())]
+            for corners in chain.from_iterable(ranks.gather(own)):
                 self._enclose(dim, corners)
             if self._has_points(dim):
-                random = np.random.default_rng([seed, dim])
-                self.candidates[dim] = batch_lloyd(measure, n_centers, restarts, iterations, random, ranks)
+                settings = (n_centers, restarts, iterations, np.random.default_rng([seed, dim]), ranks)
+                centers = batch_lloyd(whole, *settings) if exact else sampled_lloyd(blocks, *settings)
+                self.candidates[dim] = centers
                 if self._has_distinct_centers(dim):
                     self.steps[dim] = math.ceil(count / batch_size)
 
@@ -117,8 +141,10 @@ def resolution(points: np.ndarray) -> float:
 
 def bandwidths_of(centers: np.ndarray, lone: np.ndarray) -> np.ndarray:
     """Half the distance from each of `centers` `[H, K, d]` to the nearest distinct one, or else `lone[h]`."""
-    distances = np.linalg.norm(centers[:, :, None] - centers[:, None], axis=-1)
-    nearest = np.where(distances > resolution(centers), distances, np.inf).min(2)
+    nearest, step = np.empty(centers.shape[:2]), max(1, _BLOCK_VALUES // centers.size)
+    for first in range(0, centers.shape[1], step):
+        distances = np.linalg.norm(centers[:, first : first + step, None] - centers[:, None], axis=-1)
+        nearest[:, first : first + step] = np.where(distances > resolution(centers), distances, np.inf).min(2)
     return np.where(np.isfinite(nearest), nearest / 2, lone[:, None])
 
 
@@ -147,17 +173,32 @@ def share_of(chunks: list[Diagrams], ranks: Ranks) -> Iterator[Diagrams]:
 
 
 def _measure_of(chunks: list[Diagrams], dim: int, width: int) -> Measure:
-    coordinates, weights = [np.empty((width, 0))], [np.empty(0)]
+    return _joined((_measure(chunk, dim) for chunk in chunks), width)
+
+
+def _measures_by_block(
+    chunks: list[Diagrams], prepare: Callable[[Diagrams], Diagrams], dim: int
+) -> Iterator[Measure]:
+    """The points of one homology dimension, copied a few diagrams at a time."""
     for chunk in chunks:
-        chunk_weights = chunk.weights[:, dim].numpy()
-        present = chunk_weights != 0
-        points = chunk.points[:, dim].numpy()
-        coordinates.append(np.stack([points[..., axis][present] for axis in range(width)]))
-        weights.append(chunk_weights[present])
-    measure = Measure(np.concatenate(coordinates, axis=1), np.concatenate(weights))
+        step = max(1, _BLOCK_VALUES // max(1, math.prod(chunk.points.shape[2:])))
+        for first in range(0, len(chunk.points), step):
+            yield _measure(prepare(chunk.select((slice(first, first + step), slice(dim, dim + 1)))), 0)
+
+
+def _measure(diagrams: Diagrams, dim: int) -> Measure:
+    points, weights = diagrams.points[:, dim].numpy(), diagrams.weights[:, dim].numpy()
+    present = np.flatnonzero(weights != 0)
+    coordinates = points.reshape(-1, points.shape[2]).take(present, axis=0).T.copy()
+    measure = Measure(coordinates, weights.take(present))
     if not (np.isfinite(measure.coordinates).all() and (measure.weights > 0).all()):
         raise ValueError("Points must be finite and weights non-negative. Give an infinite bar weight 0.")
     return measure
+
+
+def _joined(measures: Iterable[Measure], width: int) -> Measure:
+    coordinates, weights = zip(Measure(np.empty((width, 0)), np.empty(0)), *measures, strict=True)
+    return Measure(np.concatenate(coordinates, axis=1), np.concatenate(weights))
 
 
 def _corners(coordinates: np.ndarray) -> np.ndarray:

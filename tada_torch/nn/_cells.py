@@ -5,6 +5,8 @@ import numpy as np
 from tada_torch._jit import kernel
 
 _BLOCK = 480
+# Up to here a vectorised pass for each cell beats adding each point to its own cell.
+_FEW_CENTERS = 8
 
 
 def cell_totals(coordinates: np.ndarray, weights: np.ndarray, centers: np.ndarray) -> np.ndarray:
@@ -36,6 +38,13 @@ def _add_cells(
         for restart in range(restarts):
             least.fill(np.inf)
             for cell in range(n_centers):
+                if width == 2:  # Diagrams, in a single pass.
+                    xs, ys = coordinates[0, start : start + size], coordinates[1, start : start + size]
+                    x, y = centers[restart, cell, 0], centers[restart, cell, 1]
+                    for i in range(size):
+                        bits = np.float64((xs[i] - x) ** 2 + (ys[i] - y) ** 2).view(np.int64)
+                        least_bits[i] = min(least_bits[i], bits & ~cell_mask | cell)
+                    continue
                 distance.fill(0.0)
                 for axis in range(width):
                     values, center = coordinates[axis, start : start + size], centers[restart, cell, axis]
@@ -45,6 +54,15 @@ def _add_cells(
                     least_bits[i] = min(least_bits[i], distance_bits[i] & ~cell_mask | cell)
             for i in range(size):
                 distance_bits[i] = least_bits[i] & ~cell_mask
+            if n_centers > _FEW_CENTERS:
+                for i in range(size):
+                    own, weight = np.uint64(least_bits[i] & cell_mask), block_weights[i]
+                    totals[restart, own, width] += weight
+                    totals[restart, own, width + 1] += weight * distance[i]
+                    for axis in range(width):
+                        offset = coordinates[axis, np.uint64(start + i)] - centers[restart, own, axis]
+                        totals[restart, own, axis] += weight * offset
+                continue
             for cell in range(n_centers):
                 cell_mass = distortion = 0.0
                 for i in range(size):

@@ -1,5 +1,7 @@
 """Lloyd's algorithm on a weighted point set, in batch and minibatch form, all restarts at once."""
 
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from tada_torch.nn.ranks import ALONE, Ranks
 
 _SAMPLE_SIZE = 2048
+_LARGE_SAMPLE_SIZE = 1 << 16
 _SAMPLE_ITERATIONS = 50
 _FINALISTS = 3
 _TOLERANCE = 1e-4
@@ -40,7 +43,7 @@ def batch_lloyd(
     ranks: Ranks,
 ) -> np.ndarray:
     """Centres `[K, d]` of the restart with the lowest distortion. The measure must have mass on some rank."""
-    sample = _summarise(measure, random, ranks)
+    sample = _summarise(lambda: [measure], max(_SAMPLE_SIZE, 2 * n_centers), random, ranks)
     starts = starting_centers(sample, n_centers, restarts, random)
     centers, distortion = _descend(measure, starts, 1, sample, random, ranks)
     if iterations > 1:
@@ -48,6 +51,25 @@ def batch_lloyd(
         finalists = centers[distortion.argsort(kind="stable")[:_FINALISTS]]
         centers, distortion = _descend(measure, finalists, iterations - 1, sample, random, ranks)
     return centers[distortion.argmin()]
+
+
+def sampled_lloyd(
+    blocks: Callable[[], Iterable[Measure]],
+    n_centers: int,
+    restarts: int,
+    iterations: int,
+    random: np.random.Generator,
+    ranks: Ranks,
+) -> np.ndarray:
+    """`batch_lloyd` for a measure too large to copy: on a sample, and then one step on all its blocks."""
+    sample = _summarise(blocks, _LARGE_SAMPLE_SIZE, random, ranks)
+    centers = batch_lloyd(sample, n_centers, restarts, iterations, random, ALONE)
+    totals = np.zeros((n_centers, centers.shape[1] + 1))
+    for block in blocks():
+        cells = measure_cells(block, centers[None])
+        totals += np.concatenate([cells.pull[0], cells.mass[0]], axis=1)
+    pull, mass = np.split(ranks.sum(totals), [-1], axis=1)
+    return centers + pull / np.where(mass == 0, 1, mass)
 
 
 def starting_centers(
@@ -113,20 +135,46 @@ def _draw(chances: np.ndarray, count: int, random: np.random.Generator) -> np.nd
     return np.searchsorted(cumulative, random.random(count) * cumulative[-1]).clip(max=len(chances) - 1)
 
 
-def _summarise(measure: Measure, random: np.random.Generator, ranks: Ranks) -> Measure:
-    """A small weighted sample, the same however the points are split between ranks.
+def _summarise(
+    blocks: Callable[[], Iterable[Measure]], size: int, random: np.random.Generator, ranks: Ranks
+) -> Measure:
+    """A weighted sample of at most `size` points, the same however they are split between blocks and ranks.
 
     Half of the draws favour points far from the mean, so that a light, distant cluster is not missed.
     """
+
+    def filled() -> Iterable[Measure]:
+        return (block for block in blocks() if len(block.weights))
+
+    by_rank = ranks.gather([_moments(block) for block in filled()])
+    counts, masses, means, inertias = map(np.array, zip(*chain.from_iterable(by_rank), strict=True))
+    if counts.sum() <= size:
+        parts = list(filled())
+    else:
+        mass = masses.sum()
+        mean = masses @ means / mass
+        inertias = inertias + masses * ((means - mean) ** 2).sum(1)
+        inertia = inertias.sum() or 1
+        bounds = np.cumsum([0, *(masses / mass + inertias / inertia)])
+        targets = np.sort(random.random(size)) * bounds[-1]
+        cuts = np.searchsorted(targets, bounds)
+        parts = []
+        for index, (coordinates, weights) in enumerate(filled(), sum(map(len, by_rank[: ranks.index]))):
+            density = 1 / mass + _squared_distances(coordinates, mean) / inertia
+            own = targets[cuts[index] : cuts[index + 1]] - bounds[index]
+            drawn = np.searchsorted(np.cumsum(density * weights), own, "right").clip(max=len(weights) - 1)
+            parts.append(Measure(coordinates[:, drawn], 1 / density[drawn]))
+    all_coordinates, all_weights = zip(*chain.from_iterable(ranks.gather(parts)), strict=True)
+    return Measure(np.concatenate(all_coordinates, axis=1), np.concatenate(all_weights))
+
+
+def _moments(measure: Measure) -> tuple[int, float, np.ndarray, float]:
+    """The count, mass, mean and inertia of points."""
     coordinates, weights = measure
-    count, mass, *sums = ranks.sum(np.array([len(weights), weights.sum(), *(coordinates * weights).sum(1)]))
-    if count > _SAMPLE_SIZE:
-        spread = sum((axis - total / mass) ** 2 for axis, total in zip(coordinates, sums, strict=True))
-        inertia = ranks.sum(np.array([(spread * weights).sum()]))[0]
-        density = 1 / mass + spread / (inertia or 1)
-        cumulative = np.concatenate([[0], np.cumsum(density * weights)])
-        bounds = np.cumsum([0, *ranks.gather(cumulative[-1])])
-        targets = np.sort(random.random(_SAMPLE_SIZE)) * bounds[-1] - bounds[ranks.index]
-        own = np.searchsorted(cumulative, targets[(targets >= 0) & (targets < cumulative[-1])], "right") - 1
-        coordinates, weights = coordinates[:, own], 1 / density[own]
-    return Measure(np.concatenate(ranks.gather(coordinates), axis=1), np.concatenate(ranks.gather(weights)))
+    mass = weights.sum()
+    mean = (coordinates * weights).sum(1) / mass
+    return len(weights), mass, mean, (_squared_distances(coordinates, mean) * weights).sum()
+
+
+def _squared_distances(coordinates: np.ndarray, point: np.ndarray) -> np.ndarray:
+    return np.asarray(sum((axis - value) ** 2 for axis, value in zip(coordinates, point, strict=True)))

@@ -1,7 +1,7 @@
 """ATOL: a vector of fixed width for each persistence diagram, or for any finite measure."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields
 from itertools import chain
 from typing import Self
@@ -13,10 +13,14 @@ from torch import Tensor, nn
 from tada_torch._checks import number_between, one_of, whole_number
 from tada_torch.nn._atol_fit import Quantiser, bandwidths_of, rebatch, share_of
 from tada_torch.nn._fitted import FittedModule, resolve_seed
+from tada_torch.nn._kernel_sums import lean_sums, plain_sums
 from tada_torch.nn.ranks import ALONE, Ranks
 from tada_torch.topology import Diagrams
 
 __all__ = ["AtolLayer"]
+
+_MOST_CENTERS = 10_000
+_MOST_CANDIDATES = 2_000_000
 
 
 class AtolLayer(FittedModule):
@@ -25,9 +29,10 @@ class AtolLayer(FittedModule):
     Feature `(h, k)` is `sum(w * exp(-(|u - c| / s) ** 2))` over the points `u` of homology dimension `h`,
     where `s` is half the distance from centre `c` to the nearest other one. `Diagrams` with points
     `[B, n_dims, P, d]`, for any `d`, become `[B, n_dims * n_centers]` in the dtype of the points.
+    Large batches go in blocks, so that neither pass holds a value for each point and centre.
 
     Args:
-        n_centers: Centres for each homology dimension.
+        n_centers: Centres for each homology dimension, at most 10,000.
         n_dims: Homology dimensions, which is `max_dim + 1`.
         kernel: "gaussian", or "laplacian" for `exp(-|u - c| / s)`.
         weighting: "constant" keeps the given weights, "persistence" multiplies them by death minus birth,
@@ -80,13 +85,19 @@ class AtolLayer(FittedModule):
         self.spaced = bool(spaced)
         self.radius = None if radius is None else number_between("radius", radius, 1e-300, math.inf)
         self.random_state = None if random_state is None else whole_number("random_state", random_state, 0)
+        if self.n_centers > _MOST_CENTERS or self.out_features * self.restarts > _MOST_CANDIDATES:
+            raise ValueError(
+                f"n_centers={n_centers} with n_dims={n_dims} and restarts={restarts} is too many. The limits "
+                f"are {_MOST_CENTERS:,} centres, and {_MOST_CANDIDATES:,} for the product of the three."
+            )
+        dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
         for name, shape in (("centers", (n_dims, n_centers, 2)), ("log_bandwidths", (n_dims, n_centers))):
             if trainable:
-                self.register_parameter(name, nn.Parameter(torch.zeros(shape)))
+                self.register_parameter(name, nn.Parameter(torch.zeros(shape, dtype=dtype)))
             else:
-                self.register_buffer(name, torch.zeros(shape))
+                self.register_buffer(name, torch.zeros(shape, dtype=dtype))
         for name, value in _state_of(self._blank(2)).items():
-            self.register_buffer(name, value.to(torch.get_default_dtype()))
+            self.register_buffer(name, value.to(self.centers.device, dtype))
 
     @property
     def bandwidths(self) -> Tensor:
@@ -95,19 +106,12 @@ class AtolLayer(FittedModule):
     def forward(self, diagrams: Diagrams) -> Tensor:
         self._check_fitted()
         self._check_shapes(diagrams, self.centers.shape[2])
-        dtype = torch.promote_types(diagrams.points.dtype, self.centers.dtype)
-        points, weights = self._weigh(diagrams.points.to(dtype), diagrams.weights.to(dtype))
-        centers = self.centers.to(dtype).unsqueeze(3)
-        # Direct differences: the matmul form loses the small distances that narrow kernels depend on.
-        squared = (points[:, :, :, 0].unsqueeze(2) - centers[:, :, 0]) ** 2
-        for axis in range(1, centers.shape[2]):
-            squared = squared + (points[:, :, :, axis].unsqueeze(2) - centers[:, :, axis]) ** 2
-        exponent = squared * (-2 * self.log_bandwidths.to(dtype)).exp().unsqueeze(2)
-        if self.kernel == "laplacian":
-            at_center = exponent == 0  # The square root has no gradient there.
-            exponent = exponent.masked_fill(at_center, 1.0).sqrt().masked_fill(at_center, 0.0)
-        features = ((-exponent).exp() * weights.unsqueeze(2)).sum(3).flatten(1)
-        return features.to(diagrams.points.dtype) if diagrams.points.is_floating_point() else features
+        points, weights = diagrams.points, diagrams.weights
+        sums = self._kernel_sums(points, weights)
+        if self.weighting == "normalized":
+            sums = sums / _mass(weights, sums.dtype)
+        features = sums.flatten(1)
+        return features.to(points.dtype) if points.is_floating_point() else features
 
     def fit(self, diagrams: Diagrams | Iterable[Diagrams], *, distributed: bool = False) -> Self:
         """Learn the centres afresh from one batch of diagrams or from an iterable of batches.
@@ -123,8 +127,8 @@ class AtolLayer(FittedModule):
             for batch in rebatch(chunks, self.batch_size):
                 quantiser.fit_step(self._for_lloyd(batch), self.spaced, self.radius, seed, ranks)
         else:
-            share = [self._for_lloyd(chunk) for chunk in share_of(list(chunks), ranks)]
-            quantiser.fit_batch(share, self.iterations, self.batch_size, seed, ranks)
+            share = list(share_of(list(chunks), ranks))
+            quantiser.fit_batch(share, self._for_lloyd, self.iterations, self.batch_size, seed, ranks)
         return self._adopt(quantiser, first.points.dtype)
 
     def partial_fit(self, diagrams: Diagrams) -> Self:
@@ -140,13 +144,13 @@ class AtolLayer(FittedModule):
 
     def set_centers(self, centers: Tensor) -> Self:
         """Use the given centres `[n_dims, n_centers, d]`, in their order, instead of fitting."""
-        centers = torch.as_tensor(centers)
+        centers = torch.as_tensor(centers, device="cpu")
         if centers.dim() != 3 or centers.shape[:2] != self.centers.shape[:2] or not centers.isfinite().all():
             raise ValueError(
                 f"Expected finite centres of shape [{self.n_dims}, {self.n_centers}, d], "
                 f"got shape {list(centers.shape)}."
             )
-        values = centers.detach().cpu().double().numpy()
+        values = centers.detach().double().numpy()
         quantiser = self._blank(values.shape[2])
         quantiser.candidates[:], quantiser.steps[:] = values[:, None], 1
         quantiser.bounds = np.stack([values.min(1), values.max(1)], axis=1)
@@ -170,14 +174,42 @@ class AtolLayer(FittedModule):
         if self.weighting == "persistence" and points.shape[3] != 2:
             raise ValueError("Weighting by persistence needs (birth, death) points. Use 'constant'.")
 
-    def _weigh(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        points = points.masked_fill((weights == 0).unsqueeze(3) & ~torch.isfinite(points), 0.0)
+    def _kernel_sums(self, points: Tensor, weights: Tensor) -> Tensor:
+        """`[B, H, K]`, before any normalisation."""
+        # Pairs of a point and a centre that a block of the formula takes: a CPU's cache, or a GPU's fill.
+        pairs = 1 << 17 if points.is_cpu else 1 << 24
+        room = max(1, pairs // (self.n_dims * self.n_centers))
+        if _is_recording() or points.shape[0] * points.shape[2] <= room:
+            return self._block_sums(points, weights, False)
+        if points.is_cpu and not torch.jit.is_scripting():
+            room = max(1, (1 << 20) // (self.n_dims * points.shape[3]))  # Only copies of points count.
+        count = max(1, room // points.shape[2])
+        sums: list[Tensor] = []
+        for rows, row_weights in zip(points.split(count), weights.split(count)):  # noqa: B905
+            parts, masses = rows.split(room, 2), row_weights.split(room, 2)
+            terms = [self._block_sums(part, masses[index], True) for index, part in enumerate(parts)]
+            sums.append(torch.stack(terms).sum(0))
+        return torch.cat(sums)
+
+    def _block_sums(self, points: Tensor, weights: Tensor, lean: bool) -> Tensor:
+        dtype = torch.promote_types(points.dtype, self.centers.dtype)
+        points, weights = self._weigh_each(points.to(dtype), weights.to(dtype))
+        centers, rates = self.centers.to(dtype), (-2 * self.log_bandwidths.to(dtype)).exp()
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if lean:
+                return lean_sums(points, weights, centers, rates, self.kernel == "laplacian")
+        return plain_sums(points, weights, centers, rates, self.kernel == "laplacian")
+
+    def _weigh_each(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of the weighting that needs no other point."""
+        points = torch.where((weights == 0).unsqueeze(3), points.nan_to_num(0.0, 0.0, 0.0), points)
         if self.weighting == "persistence":
             weights = weights * (points[:, :, :, 1] - points[:, :, :, 0]).abs()
-        elif self.weighting == "normalized":
-            mass = weights.sum(2, keepdim=True)
-            weights = weights / mass.masked_fill(mass == 0, 1.0)
         return points, weights
+
+    def _weigh(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        points, weights = self._weigh_each(points, weights)
+        return points, weights / _mass(weights, weights.dtype) if self.weighting == "normalized" else weights
 
     def _checked(
         self, diagrams: Diagrams | Iterable[Diagrams], width: int | None
@@ -212,14 +244,35 @@ class AtolLayer(FittedModule):
             dtype,
             centers=torch.from_numpy(centers),
             log_bandwidths=torch.from_numpy(np.log(bandwidths)),
-            fitted=torch.tensor(True),
+            fitted=torch.tensor(True, device="cpu"),
             **_state_of(quantiser),
         )
         return self
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_precision(tensor: Tensor) -> Tensor:
+            # In half precision a centre would move by a good part of its bandwidth.
+            moved = fn(tensor)
+            return tensor.to(moved.device) if moved.is_floating_point() and moved.itemsize < 4 else moved
+
+        return super()._apply(keep_precision, recurse)
+
     def _fits_state(self, held: Tensor, stored: Tensor) -> bool:
         # The last axis of a table of points is the dimension of their space, which the data decides.
         return held.shape[:-1] == stored.shape[:-1] if held.dim() > 2 else held.shape == stored.shape
+
+
+def _mass(weights: Tensor, dtype: torch.dtype) -> Tensor:
+    """The sum `[B, H, 1]` of each diagram's weights, or 1 for an empty diagram."""
+    mass = weights.sum(2, keepdim=True, dtype=dtype)
+    return mass.masked_fill(mass == 0, 1.0)
+
+
+def _is_recording() -> bool:
+    """Whether a graph is being recorded, in which a loop over blocks would suit one size of input only."""
+    if not torch.jit.is_scripting():
+        return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return False
 
 
 def _state_of(quantiser: Quantiser) -> dict[str, Tensor]:

@@ -41,9 +41,9 @@ class MahalanobisHead(FittedModule):
         self.contamination = number_between("contamination", contamination, 0, 0.5)
         self.random_state = None if random_state is None else whole_number("random_state", random_state, 0)
         self.register_buffer("mean", torch.zeros(n_features))
-        self.register_buffer("covariance", torch.eye(n_features))
+        self.register_buffer("covariance", _untouched_square(n_features))
         self.register_buffer("min_std", torch.zeros(n_features))
-        self.register_buffer("whitening", torch.eye(n_features))
+        self.register_buffer("whitening", _untouched_square(n_features))
 
     def forward(self, features: Tensor) -> Tensor:
         # A product and a sum, since autocast would run a float32 matmul in half precision.
@@ -123,6 +123,11 @@ class MahalanobisHead(FittedModule):
         self._check_fitted()
         self._check_shape(features)
         return features - self.mean
+
+
+def _untouched_square(size: int) -> Tensor:
+    """Zeros that take no memory until written, so that a head too wide for its data is refused cheaply."""
+    return torch.as_tensor(np.zeros((size, size), np.float32), dtype=torch.get_default_dtype())
 
 
 def _like(features: Tensor, scores: Tensor) -> Tensor:

@@ -6,8 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import _register_namedtuple
 
 __all__ = ["Diagrams", "collate_diagrams"]
+
+# Bars above H0 that are no longer than this are rounding noise.
+MIN_PERSISTENCE = 1e-6
 
 
 class Diagrams(NamedTuple):
@@ -66,6 +70,11 @@ class Diagrams(NamedTuple):
     def to(self, *args: Any, **kwargs: Any) -> "Diagrams":
         """Apply `Tensor.to` to both tensors."""
         return Diagrams(self.points.to(*args, **kwargs), self.weights.to(*args, **kwargs))
+
+
+# So that `torch.load` opens them with `weights_only`, and `torch.export.save` can name them.
+torch.serialization.add_safe_globals([Diagrams])
+_register_namedtuple(Diagrams, serialized_type_name="tada_torch.Diagrams")
 
 
 def collate_diagrams(items: Sequence[Diagrams]) -> Diagrams:

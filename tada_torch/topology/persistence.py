@@ -1,18 +1,18 @@
 """Vietoris-Rips persistence diagrams of weighted graphs."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tada_torch._checks import number_between, one_of, whole_number
-from tada_torch.topology._threads import threaded_map
-from tada_torch.topology.diagrams import Diagrams
+from tada_torch.topology.diagrams import MIN_PERSISTENCE, Diagrams
+from tada_torch.topology.portable import scripted_rips_diagrams
+from tada_torch.topology.threads import threaded_map
 
 __all__ = ["rips_diagrams"]
-
-MIN_PERSISTENCE = 1e-6
 
 # The most vertices for each homology dimension; the last figure holds for all higher ones.
 _MAX_VERTICES = (5000, 5000, 256, 96, 48, 32, 24)
@@ -30,11 +30,20 @@ def rips_diagrams(
     Every coordinate is an entry of `graphs`, so gradients flow back, and results have its device and
     dtype. `engine` is "sweep" (H0 and H1 only), "gudhi", or "auto" for the sweep wherever it applies.
 
+    Under `torch.compile` and `torch.export`, persistence is the operator `tada_torch::critical_edges`.
+    `torch.jit.script` replaces it by torch operations. `torch.jit.trace` is refused.
+
     >>> square = torch.tensor([[0.0, 1, 2, 1], [1, 0, 1, 2], [2, 1, 0, 1], [1, 2, 1, 0]])
     >>> rips_diagrams(square[None]).to_lists()[0][1]
     array([[1., 2.]])
     """
-    graphs = torch.as_tensor(graphs)
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace would record the bars of this one input as constants. Use torch.jit.script, "
+            "or tada_torch.export_onnx for ONNX."
+        )
+    if not isinstance(graphs, Tensor):
+        graphs = torch.as_tensor(graphs)
     if graphs.dim() != 3 or graphs.shape[1] != graphs.shape[2] or graphs.shape[1] == 0:
         raise ValueError(
             f"Expected graphs of shape [B, D, D], got {list(graphs.shape)}. "
@@ -42,12 +51,14 @@ def rips_diagrams(
         )
     if not graphs.is_floating_point():
         graphs = graphs.to(torch.get_default_dtype())
-    # Wrapped here rather than decorated, since the wrapper imports the whole compiler.
-    find = torch.compiler.disable(critical_edges) if torch.compiler.is_compiling() else critical_edges
-    edges = find(graphs, max_dim, engine, min_persistence)
+    find = torch.ops.tada_torch.critical_edges if torch.compiler.is_compiling() else critical_edges
+    edges = find(graphs.detach(), max_dim, engine, min_persistence)
     lengths = graphs.flatten(1).gather(1, edges.flatten(1)).view_as(edges)
     points = lengths.masked_fill(edges == 0, 0).clamp(min=0)
     return Diagrams(points, (edges[..., 1] > 0).to(graphs.dtype))
+
+
+rips_diagrams.__prepare_scriptable__ = lambda: scripted_rips_diagrams  # type: ignore[attr-defined]
 
 
 def critical_edges(graphs: Tensor, max_dim: int, engine: str, min_persistence: float) -> Tensor:
@@ -75,6 +86,19 @@ def critical_edges(graphs: Tensor, max_dim: int, engine: str, min_persistence: f
     for index, part in enumerate(parts):
         edges[index * step : (index + 1) * step, :, : part.shape[2]] = part
     return torch.from_numpy(edges).to(graphs.device)
+
+
+def _blank_edges(graphs: Tensor, max_dim: int, engine: str, min_persistence: float) -> Tensor:
+    """What a compiler needs to know of `critical_edges`. The number of points depends on the data."""
+    size: Any = torch.library.get_ctx().new_dynamic_size(min=1)
+    return graphs.new_empty((graphs.shape[0], max_dim + 1, size, 2), dtype=torch.int64)
+
+
+# Not `torch.library.custom_op`, whose first call imports the whole compiler.
+_OPERATOR = "tada_torch::critical_edges"
+torch.library.define(_OPERATOR, "(Tensor graphs, int max_dim, str engine, float min_persistence) -> Tensor")
+torch.library.impl(_OPERATOR, "default", critical_edges)
+torch.library.register_fake(_OPERATOR, _blank_edges)
 
 
 def find_pairs(graphs: np.ndarray, max_dim: int, engine: str, min_persistence: float) -> np.ndarray:

@@ -9,19 +9,49 @@ import math
 import torch
 from torch import Tensor
 
-from tada_torch.topology.diagrams import Diagrams
+from tada_torch.topology.diagrams import MIN_PERSISTENCE, Diagrams
 
 # Tables of edges by vertices grow with the cube of this.
 MAX_VERTICES = 512
 
 
+def scripted_rips_diagrams(
+    graphs: Tensor,
+    max_dim: int = 1,
+    engine: str = "auto",
+    min_persistence: float = MIN_PERSISTENCE,
+    max_vertices: int = MAX_VERTICES,
+) -> Diagrams:
+    """What `torch.jit.script` compiles in place of `rips_diagrams`. It reads constants only as defaults."""
+    if graphs.dim() != 3 or graphs.shape[1] != graphs.shape[2] or graphs.shape[1] == 0:
+        raise ValueError(f"Expected graphs of shape [B, D, D], got {list(graphs.shape)}.")
+    if max_dim < 0 or max_dim > 1 or graphs.shape[1] > max_vertices:
+        raise ValueError(
+            f"A scripted model computes H0 and H1 of up to {max_vertices} channels, not H{max_dim} of "
+            f"{graphs.shape[1]}. Lower max_dim, select fewer channels, or use the model unscripted."
+        )
+    graphs = graphs if graphs.is_floating_point() else graphs.float()
+    if not _are_graphs(graphs.detach()):
+        raise ValueError("Graphs must be symmetric and non-negative. Give an absent edge an infinite length.")
+    return portable_diagrams(graphs, max_dim, min_persistence)
+
+
+def _are_graphs(values: Tensor) -> bool:
+    """The rule of `check_graphs`."""
+    even = values == values.mT
+    if bool((even & (values >= 0)).all()):
+        return True
+    rounding = 0.03 if values.element_size() < 4 else 1e-5
+    slack = (rounding * values.nan_to_num(0.0, 0.0, 0.0).abs().amax([1, 2], True)).clamp(min=1e-14)
+    return bool(((even | ((values - values.mT).abs() <= slack)) & (values >= -slack)).all())
+
+
 def portable_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
     """`rips_diagrams` for valid graphs and `max_dim` of 0 or 1. Made to be scripted."""
-    points = graphs.new_zeros([0, max_dim + 1, 1, 2])
-    for index in range(graphs.shape[0]):
-        bars = _bars(graphs[index], max_dim, min_persistence)
-        width = max(points.shape[2], bars.shape[1])
-        points = torch.cat([_widen(points, width), _widen(bars.unsqueeze(0), width)])
+    found = [_bars(graphs[index], max_dim, min_persistence) for index in range(graphs.shape[0])]
+    width = max([1] + [bars.shape[1] for bars in found])
+    parts = [_widen(bars.unsqueeze(0), width) for bars in found]
+    points = torch.cat(parts) if len(parts) > 0 else graphs.new_zeros([0, max_dim + 1, 1, 2])
     return Diagrams(points.clamp(min=0.0), (points[:, :, :, 1] >= 0).to(graphs.dtype))
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tada_torch.topology._threads import threaded_map
 from tada_torch.topology.diagrams import Diagrams
 from tada_torch.topology.graphs import CorrelationGraph, correlation_graphs
 from tada_torch.topology.persistence import MIN_PERSISTENCE, check_homology, find_pairs, rips_diagrams
+from tada_torch.topology.threads import threaded_map
 from tada_torch.topology.windows import CHUNK_VALUES, row_chunks, window_chunks
 
 __all__ = ["series_diagrams"]

@@ -1,4 +1,4 @@
-"""Model files and exports. These names serve the package's other parts, not its users."""
+"""Model files and exports. But for `export_onnx`, these names serve the package's other parts only."""
 
 from tada_torch.io.models._blueprints import build, describe
 from tada_torch.io.models._export import export_scorer
@@ -9,6 +9,7 @@ from tada_torch.io.models._model_file import (
     read_model_file,
     write_model_file,
 )
+from tada_torch.io.models._own_model import export_onnx
 
 __all__ = [
     "FORMAT",
@@ -16,6 +17,7 @@ __all__ = [
     "check_format",
     "check_replaceable",
     "describe",
+    "export_onnx",
     "export_scorer",
     "read_model_file",
     "write_model_file",

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import onnx
 import onnx.inliner
 import onnxruntime
@@ -22,25 +23,42 @@ from torch import Tensor, nn
 
 from tada_torch.io.models import _onnx_persistence
 from tada_torch.nn import Scorer, TopologyView
-from tada_torch.topology import Diagrams
+from tada_torch.topology import Diagrams, rips_diagrams
+from tada_torch.topology.portable import MAX_VERTICES
 
 _OUTPUTS = ("scores", "alarms", "center_scores")
 
 
 def write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
     """Write the file, and return a function that runs it to get scores and per-centre scores."""
-    example = torch.zeros(2, scorer.window, scorer.n_channels, dtype=torch.float64)
+    example = torch.zeros(2, scorer.window, scorer.n_channels, dtype=torch.float64, device="cpu")
     model = to_onnx(_Outputs(scorer), example, "windows", _OUTPUTS)
     onnx.helper.set_model_props(model, {name: json.dumps(value) for name, value in facts.items()})
     path.write_bytes(model.SerializeToString())
-    session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
+    session = open_session(path.read_bytes())
     return lambda windows: session.run(["scores", "center_scores"], {"windows": windows.numpy()})
 
 
-def to_onnx(module: nn.Module, example: Tensor, input_name: str, outputs: tuple[str, ...]) -> onnx.ModelProto:
-    """Export a module that may call `onnx_diagrams`, for any batch size."""
+def open_session(content: bytes) -> onnxruntime.InferenceSession:
+    try:
+        return onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    except onnxruntime.capi.onnxruntime_pybind11_state.NotImplemented as error:
+        raise ValueError(
+            f"ONNX Runtime {onnxruntime.__version__} cannot run the exported model ({error}). Many of its "
+            "operators lack float64: keep your own layers in float32."
+        ) from error
+
+
+def to_onnx(
+    module: nn.Module,
+    example: Tensor | tuple[Tensor, ...],
+    inputs: str | tuple[str, ...],
+    outputs: tuple[str, ...],
+) -> onnx.ModelProto:
+    """Export a module that may call `rips_diagrams`, for any batch size."""
+    examples = example if isinstance(example, tuple) else (example,)
     translations: Any = {
-        torch.ops.tada_torch.padded_bars.default: _translate_bars,
+        torch.ops.tada_torch.critical_edges.default: _translate_edges,
         torch.ops.aten.searchsorted.Tensor: _translate_searchsorted,
     }
     log = logging.getLogger("torch.onnx")
@@ -50,19 +68,25 @@ def to_onnx(module: nn.Module, example: Tensor, input_name: str, outputs: tuple[
         with warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(
                 module.eval(),
-                (example,),
+                examples,
                 opset_version=18,
-                input_names=[input_name],
+                input_names=[inputs] if isinstance(inputs, str) else inputs,
                 output_names=outputs,
-                dynamic_shapes=({0: "batch"},),
+                dynamic_shapes=tuple({0: "batch"} for _ in examples),
+                dynamo=True,
                 custom_translation_table=translations,
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:
-        reason = str(error.__cause__ or error).strip().splitlines()[0]
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        if isinstance(cause, _BeyondLimits):
+            raise ValueError(str(cause)) from None
+        reason = (str(cause).strip() or type(cause).__name__).splitlines()[0]
         raise ValueError(
-            f"Cannot export to ONNX ({reason}). A graph, head or encoder of your own must work with "
-            "torch.export; otherwise export to TorchScript."
+            f"Cannot export to ONNX ({reason}). Modules of your own must work with torch.export; otherwise "
+            "export to TorchScript."
         ) from error
     finally:
         log.setLevel(level)
@@ -75,12 +99,8 @@ def to_onnx(module: nn.Module, example: Tensor, input_name: str, outputs: tuple[
 
 
 def onnx_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
-    """`rips_diagrams` for use under `to_onnx`."""
-    points = _padded_bars(
-        graphs.double(), torch.tensor(max_dim > 0), graphs.new_tensor(min_persistence).double()
-    )
-    points = points[:, : max_dim + 1]
-    return Diagrams(points.clamp(min=0), (points[..., 1] >= 0).double())
+    """`rips_diagrams` in float64."""
+    return rips_diagrams(graphs.double(), max_dim, min_persistence=min_persistence)
 
 
 def _tidy(graph: onnx.GraphProto, nested: bool) -> None:
@@ -115,21 +135,30 @@ class _Outputs(nn.Module):
             return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
 
 
-@torch.library.custom_op("tada_torch::padded_bars", mutates_args=())
-def _padded_bars(graphs: Tensor, with_loops: Tensor, min_persistence: Tensor) -> Tensor:
-    raise RuntimeError("This operation exists only to be translated to ONNX.")
+class _BeyondLimits(ValueError):
+    pass
 
 
-@_padded_bars.register_fake
-def _padded_bars_shape(graphs: Tensor, with_loops: Tensor, min_persistence: Tensor) -> Tensor:
-    return graphs.new_empty(graphs.shape[0], 2, torch.library.get_ctx().new_dynamic_size(min=2), 2)
-
-
-def _translate_bars(graphs: Any, with_loops: Any, min_persistence: Any) -> Any:
-    return _onnx_persistence.padded_bars(graphs, with_loops, min_persistence)
+def _translate_edges(graphs: Any, max_dim: int, engine: str, min_persistence: float) -> Any:
+    if max_dim > 1 or graphs.shape[1] > MAX_VERTICES:
+        raise _BeyondLimits(
+            f"An ONNX file computes H0 and H1 of up to {MAX_VERTICES} channels, not H{max_dim} of "
+            f"{graphs.shape[1]}. Lower max_dim, or select fewer channels."
+        )
+    with_loops, least = (
+        op.Constant(value=onnx.numpy_helper.from_array(np.array(value)))
+        for value in (max_dim > 0, float(min_persistence))
+    )
+    edges = _onnx_persistence.critical_edges(op.Cast(graphs, to=onnx.TensorProto.DOUBLE), with_loops, least)
+    return op.Gather(edges, list(range(max_dim + 1)), axis=1)
 
 
 def _translate_searchsorted(ordered: Any, values: Any, right: bool = False, **_: Any) -> Any:
-    """ONNX has no search, so count the smaller values."""
-    before = (op.LessOrEqual if right else op.Less)(op.Unsqueeze(ordered, [-2]), op.Unsqueeze(values, [-1]))
-    return op.ReduceSum(op.Cast(before, to=onnx.TensorProto.INT64), [-1], keepdims=0)
+    """ONNX has no search, so this is a binary one, unrolled: each step finds one bit of the position."""
+    length = ordered.shape[-1]
+    position = op.Expand(op.Constant(value_int=0), op.Shape(values))
+    for bit in reversed(range(length.bit_length())):
+        further = op.Min(op.Add(position, 1 << bit), length)
+        passed = op.GatherElements(ordered, op.Sub(further, 1), axis=-1)
+        position = op.Where((op.LessOrEqual if right else op.Less)(passed, values), further, position)
+    return position

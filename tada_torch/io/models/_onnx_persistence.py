@@ -25,9 +25,14 @@ def indices(mask: BOOL) -> INT64:
 
 
 @script(DOMAIN, default_opset=op)
-def widen(points: DOUBLE, width: INT64) -> DOUBLE:
-    extra = width - op.Shape(points, start=2, end=3)
-    return op.Pad(points, op.Concat([0], extra, axis=0), op.Cast(-1, to=_DOUBLE), [2])
+def widen(edges: INT64, width: INT64) -> INT64:
+    return op.Pad(edges, op.Concat([0], width - op.Shape(edges, start=2, end=3), axis=0), 0, [2])
+
+
+@script(DOMAIN, default_opset=op)
+def join(earlier: INT64, later: INT64) -> INT64:
+    width = op.Max(op.Shape(earlier, start=2, end=3), op.Shape(later, start=2, end=3))
+    return op.Concat(widen(earlier, width), widen(later, width), axis=0)
 
 
 @script(DOMAIN, default_opset=op)
@@ -139,8 +144,8 @@ def loop_edges(rank: INT32, u: INT64, v: INT64, merges: BOOL) -> INT64:
 
 
 @script(DOMAIN, default_opset=op)
-def bars(graph: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> DOUBLE:
-    """`[1, 2, P, 2]`, padded with -1."""
+def bars(graph: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> INT64:
+    """The edges of birth and death, `[1, 2, P, 2]`."""
     size = op.Gather(op.Shape(graph), 0)
     infinity = op.Cast(_INFINITY, to=_DOUBLE)
     zero = op.Cast(0, to=_DOUBLE)
@@ -162,31 +167,39 @@ def bars(graph: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> DOUBLE:
         lower = op.Reshape(op.ScatterElements(absent, flat, ranks), op.Shape(graph))
         rank = op.Min(lower, op.Transpose(lower))
         merges = op.Equal(op.Gather(op.Reshape(bottlenecks(rank), [-1]), flat), ranks)
-        deaths = op.Pad(op.Reshape(op.Gather(lengths, indices(merges)), [1, 1, -1, 1]), [1, 0], zero, [3])
+        deaths = op.Pad(op.Reshape(op.Gather(flat, indices(merges)), [1, 1, -1, 1]), [1, 0], 0, [3])
         if with_loops:
-            pairs = op.Gather(lengths, loop_edges(rank, flat / size, op.Mod(flat, size), merges))
+            pairs = loop_edges(rank, flat / size, op.Mod(flat, size), merges)
         else:
-            pairs = op.Cast(op.Reshape(op.Range(0, 0, 1), [0, 2], allowzero=1), to=_DOUBLE)
-        lasting = indices(op.Gather(pairs, 1, axis=1) - op.Gather(pairs, 0, axis=1) > min_persistence)
+            pairs = op.Reshape(op.Range(0, 0, 1), [0, 2], allowzero=1)
+        ends = op.Gather(lengths, pairs)
+        lasting = indices(op.Gather(ends, 1, axis=1) - op.Gather(ends, 0, axis=1) > min_persistence)
         # With one row of padding, since ONNX Runtime cannot pad an empty tensor.
-        loops = op.Concat(op.Gather(pairs, lasting), op.Expand(op.Cast(-1, to=_DOUBLE), [1, 2]), axis=0)
-        width = op.Max(op.Shape(deaths, start=2, end=3), op.Shape(loops, end=1))
-        found = op.Concat(widen(deaths, width), widen(op.Unsqueeze(loops, [0, 1]), width), axis=1)
+        loops = op.Concat(op.Gather(flat, op.Gather(pairs, lasting)), op.Expand(0, [1, 2]), axis=0)
+        found = op.Transpose(join(deaths, op.Unsqueeze(loops, [0, 1])), perm=[1, 0, 2, 3])
     else:
-        found = op.Expand(op.Cast(-1, to=_DOUBLE), [1, 2, 1, 2])
+        found = op.Expand(0, [1, 2, 1, 2])
     return found
 
 
 @script(DOMAIN, default_opset=op)
-def padded_bars(graphs: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> DOUBLE:
-    """The bars of each graph, `[B, 2, P, 2]`, padded with -1."""
+def critical_edges(graphs: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> INT64:
+    """As in `topology/persistence.py`: `[B, 2, P, 2]` indices into each flattened graph, or 0 for none."""
     count = op.Gather(op.Shape(graphs), 0)
-    points = op.Expand(op.Cast(-1, to=_DOUBLE), [1, 2, 1, 2])
-    for index in range(count):
-        own = bars(op.Gather(graphs, index), with_loops, min_persistence)
-        width = op.Max(op.Shape(points, start=2, end=3), op.Shape(own, start=2, end=3))
-        points = op.Concat(widen(points, width), widen(own, width), axis=0)
-    return op.Gather(points, op.Range(1, count + 1, 1))
+    blank = op.Expand(0, [1, 2, 1, 2])
+    edges = op.Identity(blank)
+    # In groups, because joining copies all that came before.
+    groups = (count + 127) / 128
+    for group in range(groups):
+        size = op.Min(128, count - group * 128)
+        part = op.Identity(blank)
+        for index in range(size):
+            part = join(part, bars(op.Gather(graphs, group * 128 + index), with_loops, min_persistence))
+        edges = join(edges, op.Gather(part, op.Range(1, size + 1, 1)))
+    return op.Gather(edges, op.Range(1, count + 1, 1))
 
 
-FUNCTIONS = (indices, widen, bottlenecks, propagate, is_leading, eliminate, loop_edges, bars, padded_bars)
+FUNCTIONS = (
+    *(indices, widen, join, bottlenecks, propagate, is_leading, eliminate, loop_edges, bars),
+    critical_edges,
+)
