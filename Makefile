@@ -6,7 +6,7 @@ LAB := .venv-experiments/bin
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
-STUDIES := alarms convergence speed scaling
+STUDIES := alarms convergence speed scaling orbit5k supervised
 
 .PHONY: demo test lint test-experiments $(SUITES) $(STUDIES)
 

@@ -3,9 +3,12 @@
 import argparse
 import hashlib
 import json
+import multiprocessing
 import re
+import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +88,33 @@ def best_seconds(work: Callable[[], Any], repeats: int) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` in a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def watched(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
+    """The result of `work`, and the time and memory that it took. Linux only."""
+    samples, finished = [_private_megabytes()], threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.02):
+            samples.append(_private_megabytes())
+
+    threading.Thread(target=watch, daemon=True).start()
+    start, cpu_start = time.perf_counter(), time.process_time()
+    result = work()
+    finished.set()
+    times = {"seconds": time.perf_counter() - start, "CPU seconds": time.process_time() - cpu_start}
+    return result, times | {"MB before": samples[0], "MB at peak": max(samples)}
+
+
+def _private_megabytes() -> float:
+    """Anonymous memory. Pages of a mapped file are not counted, since the system may drop them."""
+    return int(re.findall(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def _overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -1,21 +1,16 @@
 """Time and memory as the input grows. Each measurement has a process of its own. Linux only."""
 
 import logging
-import multiprocessing
-import re
 import tempfile
-import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from experiments._common import Experiment
+from experiments._common import Experiment, isolated, watched
 from tada_torch import AtolLayer, TadaDetector, read_series
 
 
@@ -43,30 +38,10 @@ def stream(path: Path) -> Callable[[], Any]:
     return lambda: sum(len(scorer.update(values[row : row + 1000])) for row in range(0, len(values), 1000))
 
 
-def _private_megabytes() -> float:
-    """Anonymous memory. Pages of a mapped file are not counted, since the system may drop them."""
-    return int(re.findall(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
-
 def _measure(job: Callable[[Path], Callable[[], Any]], path: Path) -> dict[str, float]:
     warnings.simplefilter("ignore")
     TadaDetector().fit(np.random.default_rng(0).normal(size=(500, 8)))
-    work, samples, finished = job(path), [_private_megabytes()], threading.Event()
-
-    def watch() -> None:
-        while not finished.wait(0.02):
-            samples.append(_private_megabytes())
-
-    threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    work()
-    finished.set()
-    return {"seconds": time.perf_counter() - start, "MB before": samples[0], "MB at peak": max(samples)}
-
-
-def _isolated(job: Callable[[Path], Callable[[], Any]], path: Path) -> dict[str, float]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, job, path).result()
+    return watched(job(path))[1]
 
 
 def _write_noise(path: Path, rows: int, channels: int) -> None:
@@ -92,7 +67,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
                 with tempfile.TemporaryDirectory() as folder:
                     path = Path(folder, "series.npy")
                     _write_noise(path, length, config["channels"])
-                    yield {"rows": f"{length:,}", **_isolated(job, path)}
+                    yield {"rows": f"{length:,}", **isolated(_measure, job, path)}
 
         rows.__doc__ = f"{title}, {config['channels']} channels of noise."
         return rows
@@ -100,7 +75,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
     def exathlon() -> Iterator[dict[str, Any]]:
         """Fit plus score on the whole Exathlon trace."""
         if experiment.data is not None and config["exathlon"]:
-            yield _isolated(detector, experiment.data / "exathlon" / "6_0_50000_48.zip")
+            yield isolated(_measure, detector, experiment.data / "exathlon" / "6_0_50000_48.zip")
 
     titles = {
         detector: "Fit plus score",

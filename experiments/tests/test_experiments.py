@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from aeon.benchmarking.metrics.anomaly_detection import range_pr_vus_score
 
-from experiments import alarms, convergence, scaling, speed
+from experiments import alarms, convergence, orbit5k, scaling, speed, supervised
 from experiments.accuracy import __main__ as accuracy
 from experiments.accuracy import groups, suites
 from experiments.accuracy.metrics import vus_pr
@@ -142,3 +142,23 @@ def test_speed_benchmark_fills_its_tables(tmp_path):
 def test_scaling_benchmark_fills_its_tables(tmp_path):
     tables = scaling.main(small("scaling", tmp_path))
     assert all(tables[name][0]["MB at peak"] > 0 for name in ("detector", "minibatch", "stream"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_both_atols_classify_orbits_above_chance(tmp_path):
+    tables = orbit5k.main(small("orbit5k", tmp_path))
+    assert [float(row["accuracy, %"].split()[0]) > 35 for row in tables["classification"]] == [True, True]
+    assert tables["training"][0]["MB of input"] > 0
+
+
+def test_networks_learn_a_coupling_in_any_channel_order(tmp_path):
+    (tmp_path / "runs/daphnet").mkdir(parents=True)
+    labels = np.arange(3000) // 500 % 2
+    for seed in range(2):
+        random = np.random.default_rng(seed)
+        values = 300 * (random.normal(size=(3000, 9)) + labels[:, None] * random.normal(size=(3000, 1)))
+        np.savez(
+            tmp_path / f"runs/daphnet/{seed}", train=values[:500], test=values[500:], labels=labels[500:]
+        )
+    rows = supervised.main(small("supervised", tmp_path, "--data", tmp_path))["daphnet"]
+    assert [float(row["order unknown"].split()[0]) > 0.9 for row in rows] == [True, True]

@@ -193,22 +193,25 @@ class AtolLayer(FittedModule):
 
     def _block_sums(self, points: Tensor, weights: Tensor, lean: bool) -> Tensor:
         dtype = torch.promote_types(points.dtype, self.centers.dtype)
-        points, weights = self._weigh_each(points.to(dtype), weights.to(dtype))
+        points, weights = points.to(dtype), weights.to(dtype)
+        if not (lean and bool(points.detach().sum().isfinite())):  # The backward pass would keep the copy.
+            points = _finite_padding(points, weights)
+        weights = self._point_weights(points, weights)
         centers, rates = self.centers.to(dtype), (-2 * self.log_bandwidths.to(dtype)).exp()
         if not torch.jit.is_scripting():  # noqa: SIM102
             if lean:
                 return lean_sums(points, weights, centers, rates, self.kernel == "laplacian")
         return plain_sums(points, weights, centers, rates, self.kernel == "laplacian")
 
-    def _weigh_each(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _point_weights(self, points: Tensor, weights: Tensor) -> Tensor:
         """The part of the weighting that needs no other point."""
-        points = torch.where((weights == 0).unsqueeze(3), points.nan_to_num(0.0, 0.0, 0.0), points)
         if self.weighting == "persistence":
-            weights = weights * (points[:, :, :, 1] - points[:, :, :, 0]).abs()
-        return points, weights
+            return weights * (points[:, :, :, 1] - points[:, :, :, 0]).abs()
+        return weights
 
     def _weigh(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        points, weights = self._weigh_each(points, weights)
+        points = _finite_padding(points, weights)
+        weights = self._point_weights(points, weights)
         return points, weights / _mass(weights, weights.dtype) if self.weighting == "normalized" else weights
 
     def _checked(
@@ -260,6 +263,10 @@ class AtolLayer(FittedModule):
     def _fits_state(self, held: Tensor, stored: Tensor) -> bool:
         # The last axis of a table of points is the dimension of their space, which the data decides.
         return held.shape[:-1] == stored.shape[:-1] if held.dim() > 2 else held.shape == stored.shape
+
+
+def _finite_padding(points: Tensor, weights: Tensor) -> Tensor:
+    return torch.where((weights == 0).unsqueeze(3), points.nan_to_num(0.0, 0.0, 0.0), points)
 
 
 def _mass(weights: Tensor, dtype: torch.dtype) -> Tensor:

@@ -183,7 +183,7 @@ def bars(graph: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> INT64:
 
 
 @script(DOMAIN, default_opset=op)
-def critical_edges(graphs: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> INT64:
+def critical_edges(graphs: DOUBLE, with_loops: BOOL, min_persistence: DOUBLE) -> INT64[None, 2, None, 2]:
     """As in `topology/persistence.py`: `[B, 2, P, 2]` indices into each flattened graph, or 0 for none."""
     count = op.Gather(op.Shape(graphs), 0)
     blank = op.Expand(0, [1, 2, 1, 2])
