@@ -14,8 +14,9 @@ from tada_torch.topology.threads import threaded_map
 
 __all__ = ["rips_diagrams"]
 
-# The most vertices for each homology dimension; the last figure holds for all higher ones.
-_MAX_VERTICES = (5000, 5000, 256, 96, 48, 32, 24)
+# The most vertices for each homology dimension; the last figure holds for all higher ones. GUDHI cannot be
+# interrupted, so from H2 on these keep a graph of independent channels, a hard case, to seconds.
+_MAX_VERTICES = (5000, 5000, 128, 72, 48, 32, 24)
 
 
 def rips_diagrams(

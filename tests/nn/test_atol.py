@@ -1,3 +1,6 @@
+import io
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +8,7 @@ from gudhi.representations import Atol
 from sklearn.cluster import KMeans
 
 from tada_torch import AtolLayer, Diagrams, correlation_graphs, rips_diagrams
+from tada_torch.nn import _atol_fit
 
 MODES = np.array([[0.1, 0.3], [0.2, 1.0], [0.8, 1.2], [1.2, 1.9]])
 
@@ -155,6 +159,113 @@ def test_bad_input_names_the_remedy():
         AtolLayer().fit([])
     with pytest.raises(ValueError, match="'gaussian', 'laplacian'"):
         AtolLayer(kernel="box")
+    with pytest.raises(ValueError, match="too many"):
+        AtolLayer(10**9)
     diagrams.points[0, 0, 0, 1] = torch.inf
     with pytest.raises(ValueError, match="weight 0"):
         AtolLayer().fit(diagrams)
+
+
+def large_case(count, size, width=2, dtype=torch.float64, **options):
+    generator = torch.Generator().manual_seed(0)
+    points, centers = (
+        torch.rand(shape, generator=generator, dtype=dtype)
+        for shape in [(count, 2, size, width), (2, 30, width)]
+    )
+    weights = (torch.rand(count, 2, size, generator=generator, dtype=dtype) - 0.2).clamp(min=0)
+    points[0, :, 0] = centers[:, 0]
+    layer = AtolLayer(30, trainable=True, **options).set_centers(centers)
+    return layer, Diagrams(points.requires_grad_(), weights.requires_grad_())
+
+
+def by_the_formula(layer, diagrams):
+    points, weights = diagrams
+    if layer.weighting == "persistence":
+        weights = weights * points.diff(dim=3)[..., 0].abs()
+    if layer.weighting == "normalized":
+        weights = weights / weights.sum(2, keepdim=True)
+    scaled = (points[:, :, :, None] - layer.centers[:, None]).norm(dim=4) / layer.bandwidths[:, None]
+    return (
+        (torch.exp(-(scaled ** (2 if layer.kernel == "gaussian" else 1))) * weights[..., None])
+        .sum(2)
+        .flatten(1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((40, 70), {}),
+        ((5, 1100), {"kernel": "laplacian", "weighting": "persistence"}),
+        ((1, 3000, 3), {"weighting": "normalized"}),
+        ((40, 70, 1, torch.float32), {}),
+    ],
+)
+def test_large_batches_follow_the_formula_and_keep_only_their_input(shape, options):
+    layer, diagrams = large_case(*shape, **options)
+    kept = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
+        found = layer(diagrams)
+    assert max(kept) <= diagrams.points.numel()
+    expected, leaves = by_the_formula(layer, diagrams), [*diagrams, *layer.parameters()]
+    upstream = torch.rand_like(expected)
+    close = {"rtol": 1e-10, "atol": 1e-10} if found.dtype == torch.float64 else {"rtol": 1e-3, "atol": 1e-2}
+    torch.testing.assert_close(found, expected, **close)
+    torch.testing.assert_close(torch.jit.script(layer)(diagrams), expected, **close)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x, leaves, upstream) for x in (found, expected)), **close
+    )
+
+
+def test_large_batches_have_second_derivatives_and_work_with_torch_func():
+    layer, diagrams = large_case(40, 70)
+
+    def curvature(features):
+        (slope,) = torch.autograd.grad(features.square().sum(), layer.log_bandwidths, create_graph=True)
+        return torch.autograd.grad(slope.sum(), layer.log_bandwidths)
+
+    torch.testing.assert_close(curvature(layer(diagrams)), curvature(by_the_formula(layer, diagrams)))
+    slope = torch.func.grad(lambda points: layer(Diagrams(points, diagrams.weights)).sum())(diagrams.points)
+    torch.testing.assert_close(slope, torch.autograd.grad(layer(diagrams).sum(), diagrams.points)[0])
+
+
+def test_a_batch_of_several_blocks_equals_its_parts_whatever_the_padding():
+    layer, diagrams = large_case(300, 1000)
+    with torch.no_grad():
+        diagrams.points[diagrams.weights == 0] = torch.nan
+        torch.testing.assert_close(layer(diagrams)[[0, -1]], layer(diagrams.select([0, -1])))
+
+
+def test_a_traced_layer_takes_other_sizes():
+    layer, diagrams = large_case(40, 70)
+    with pytest.warns(torch.jit.TracerWarning):
+        traced = torch.jit.trace(layer, (diagrams,), check_trace=False)
+    other = large_case(90, 33)[1]
+    torch.testing.assert_close(traced(other), layer(other))
+
+
+def test_a_measure_too_large_to_copy_is_fitted_from_a_sample_and_one_pass(monkeypatch):
+    diagrams = mixture(60_000)
+    diagrams.points[:3, 0, 0] = 500
+    exact = AtolLayer(5, 1).fit(diagrams).centers
+    monkeypatch.setattr(_atol_fit, "_MOST_EXACT_WORK", 1000)
+    monkeypatch.setattr(_atol_fit, "_BLOCK_VALUES", 1 << 14)
+    chunks = [diagrams.select(slice(start, start + 7001)) for start in range(0, 60_000, 7001)]
+    tracemalloc.start()
+    found = [AtolLayer(5, 1).fit(given).centers for given in (diagrams, chunks)]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < diagrams.points.nbytes
+    torch.testing.assert_close(found, [exact, exact], rtol=0, atol=1e-5)
+
+
+def test_diagrams_and_exported_layers_are_saved():
+    diagrams, file = noise_diagrams(20), io.BytesIO()
+    torch.save(diagrams, file)
+    loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    assert isinstance(loaded, Diagrams)
+    layer, file = AtolLayer().fit(diagrams), io.BytesIO()
+    torch.export.save(torch.export.export(layer, (diagrams,)), file)
+    torch.testing.assert_close(
+        torch.export.load(io.BytesIO(file.getvalue())).module()(loaded), layer(diagrams)
+    )

@@ -124,7 +124,7 @@ def test_wrong_shapes_and_hopeless_sizes_are_refused():
     with pytest.raises(ValueError, match=r"\[B, D, D\]"):
         rips_diagrams(torch.zeros(4, 4))
     with pytest.raises(ValueError, match="Lower max_dim"):
-        rips_diagrams(torch.zeros(1, 300, 300), max_dim=2)
+        rips_diagrams(torch.zeros(1, 129, 129), max_dim=2)
     with pytest.raises(ValueError, match="H0 and H1 only"):
         rips_diagrams(torch.zeros(1, 4, 4), max_dim=2, engine="sweep")
 
