@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LAB := .venv-experiments/bin
+OLD := .venv-oldest/bin
 
 # The two environments have different numbas, which would keep discarding each other's compiled kernels.
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
@@ -8,13 +9,16 @@ DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
 STUDIES := alarms convergence speed scaling orbit5k supervised
 
-.PHONY: demo test lint test-experiments $(SUITES) $(STUDIES)
+.PHONY: demo test test-oldest lint test-experiments $(SUITES) $(STUDIES)
 
 demo: .venv/.ready
 	$(BIN)/tada demo
 
 test: .venv/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+test-oldest: .venv-oldest/.ready
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba $(OLD)/pytest -q -n 2 --dist loadfile $(TESTS)
 
 lint: .venv/.ready
 	$(BIN)/ruff check .
@@ -41,4 +45,12 @@ $(STUDIES): .venv-experiments/.ready
 	$(PYTHON) -m venv .venv-experiments
 	$(LAB)/pip install --quiet --no-compile -r experiments/requirements.txt -e .
 	$(LAB)/pip install --quiet --no-deps --ignore-requires-python tdaad==1.6.0
+	touch $@
+
+# Each `name>=version` of pyproject.toml's dependencies and extras becomes the constraint `name==version`.
+.venv-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^\[project.scripts/p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' \
+		| sed 's/"//; s/\[.*\]//; s/>=/==/' > .venv-oldest/floors.txt
+	$(OLD)/pip install --quiet -c .venv-oldest/floors.txt -e '.[edf,onnx]' pytest pytest-xdist ruptures
 	touch $@

@@ -114,10 +114,12 @@ def test_the_operator_passes_opcheck():
     assert set(results.values()) == {"SUCCESS"}
 
 
-def test_compiles_as_one_graph_forwards_and_backwards():
+def test_compiles_as_one_graph_forwards_and_backwards(monkeypatch):
+    if torch.__version__ < "2.13":
+        monkeypatch.setattr("torch._dynamo.config.capture_dynamic_output_shape_ops", True)
     model = sandwich()
-    compiled = torch.compile(model, fullgraph=True, backend="aot_eager", dynamic=True)
-    for windows in (draw(5, 1), draw(12, 2)):
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    for windows in (draw(5, 1), draw(5, 2) + 3 * draw(5, 3, channels=1)):
         torch.testing.assert_close(compiled(windows), model(windows))
         torch.testing.assert_close(gradients(compiled, windows), gradients(model, windows))
 
@@ -158,23 +160,21 @@ def test_rips_diagrams_scripts_within_its_limits_and_refuses_tracing():
             torch.jit.script(rips_diagrams)(graphs)
 
 
-def test_exports_to_onnx_for_any_batch_size(tmp_path):
-    model = sandwich()
-    export_onnx(model, draw(1), tmp_path / "model.onnx")
+def test_exports_to_onnx_for_any_batch_size_with_several_inputs_and_missing_values(tmp_path):
+    class Wrapped(nn.Sequential):
+        def forward(self, windows, offsets):
+            return super().forward(windows.nan_to_num()) + offsets, self[1].diagrams(windows).weights.sum(2)
+
+    model = Wrapped(*sandwich())
+    export_onnx(model, (draw(1), torch.ones(1, 2)), tmp_path / "model.onnx", input_names=["x", "offsets"])
     assert model.training
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    for windows in (draw(1, 1), draw(128, 2), draw(300, 3)):
-        (found,) = session.run(["output"], {"input": windows.numpy()})
-        np.testing.assert_allclose(found, model(windows).detach(), rtol=1e-3, atol=1e-4)
-
-
-def test_onnx_takes_several_inputs_and_outputs_and_missing_values(tmp_path):
-    model, windows, offsets = ByHand(), draw(5, 1), torch.rand(5, 10)
-    export_onnx(model, (draw(3), offsets[:3]), tmp_path / "model.onnx", input_names=["windows", "offsets"])
-    windows[0, ::3, 2], windows[1, :, 4], windows[2] = torch.nan, 1.81, 0
-    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    found = session.run(["output_0", "output_1"], {"windows": windows.numpy(), "offsets": offsets.numpy()})
-    torch.testing.assert_close(tuple(map(torch.from_numpy, found)), model(windows, offsets))
+    for count in (1, 128, 300):
+        windows, offsets = draw(count, count), torch.rand(count, 2)
+        windows[0, ::3, 2], windows[1:2, :, 4], windows[2:3] = torch.nan, 1.81, 0
+        found = session.run(["output_0", "output_1"], {"x": windows.numpy(), "offsets": offsets.numpy()})
+        for ours, expected in zip(found, model(windows, offsets), strict=True):
+            np.testing.assert_allclose(ours, expected.detach(), rtol=1e-3, atol=1e-4)
 
 
 def test_onnx_refuses_what_it_cannot_run_and_writes_nothing(tmp_path):
@@ -182,8 +182,12 @@ def test_onnx_refuses_what_it_cannot_run_and_writes_nothing(tmp_path):
         def forward(self, windows):
             return windows + torch.rand_like(windows)
 
+    class Higher(nn.Module):
+        def forward(self, windows):
+            return rips_diagrams(windows[:, :8] * 0, max_dim=2).weights
+
     cases = [
-        (sandwich(max_dim=2), ValueError, "not H2 of 9"),
+        (Higher(), ValueError, "not H2 of 8"),
         (TopologicalFeatures(), RuntimeError, "not fitted"),
         (Moody(), RuntimeError, "does not give the live model's results"),
     ]

@@ -95,6 +95,7 @@ def to_onnx(
     model.functions.extend(function.to_function_proto() for function in _onnx_persistence.FUNCTIONS)
     model = onnx.inliner.inline_local_functions(model)
     _tidy(model.graph, nested=False)
+    _shield_products(model.graph)
     return model
 
 
@@ -116,6 +117,33 @@ def _tidy(graph: onnx.GraphProto, nested: bool) -> None:
         for attribute in node.attribute:
             if attribute.HasField("g"):
                 _tidy(attribute.g, nested or node.op_type == "Loop")
+
+
+def _shield_products(graph: onnx.GraphProto) -> None:
+    """Put a `Reshape` that changes nothing on each side of each float64 `MatMul`.
+
+    Older ONNX Runtimes fuse it with a neighbouring transpose or scale, and then have no kernel for that.
+    """
+    types = {value.name: value.type.tensor_type for value in (*graph.value_info, *graph.input, *graph.output)}
+    nodes: list[onnx.NodeProto] = []
+    for node in graph.node:
+        before: list[onnx.NodeProto] = []
+        after: list[onnx.NodeProto] = []
+        for names, added in ((node.input, before), (node.output, after)) if node.op_type == "MatMul" else ():
+            for index, name in enumerate(names):
+                if (
+                    name in types
+                    and types[name].elem_type == onnx.TensorProto.DOUBLE
+                    and types[name].shape.dim
+                ):
+                    inner = names[index] = f"{name}_shielded_{len(nodes)}_{index}"
+                    source, target = (name, inner) if added is before else (inner, name)
+                    same = [0] * len(types[name].shape.dim)
+                    added.append(onnx.helper.make_node("Constant", [], [f"{inner}_shape"], value_ints=same))
+                    added.append(onnx.helper.make_node("Reshape", [source, f"{inner}_shape"], [target]))
+        nodes += [*before, copy.deepcopy(node), *after]
+    graph.ClearField("node")
+    graph.node.extend(nodes)
 
 
 class _Outputs(nn.Module):
