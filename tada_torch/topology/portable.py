@@ -48,11 +48,72 @@ def _are_graphs(values: Tensor) -> bool:
 
 def portable_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
     """`rips_diagrams` for valid graphs and `max_dim` of 0 or 1. Made to be scripted."""
+    if graphs.shape[1] <= 11:  # Then at most 45 loops are born, and one integer holds an annotation.
+        return _small_diagrams(graphs, max_dim, min_persistence)
     found = [_bars(graphs[index], max_dim, min_persistence) for index in range(graphs.shape[0])]
     width = max([1] + [bars.shape[1] for bars in found])
     parts = [_widen(bars.unsqueeze(0), width) for bars in found]
     points = torch.cat(parts) if len(parts) > 0 else graphs.new_zeros([0, max_dim + 1, 1, 2])
     return Diagrams(points.clamp(min=0.0), (points[:, :, :, 1] >= 0).to(graphs.dtype))
+
+
+def _small_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
+    """For a few vertices, the interpreter's own numbers are faster than any tensor operation."""
+    count, size = graphs.shape[0], graphs.shape[1]
+    values = graphs.tril(-1).flatten(1).clamp(min=0.0)
+    lower = torch.ones(size, size, dtype=torch.bool, device=graphs.device).tril(-1).flatten()
+    ordered, order = values.detach().masked_fill(~lower, math.inf).double().sort(1)
+    lengths: list[list[float]] = ordered.tolist()
+    flat: list[list[int]] = order.tolist()
+    found: list[list[int]] = []
+    for index in range(count):
+        found += _sweep(lengths[index], flat[index], size, min_persistence)[: max_dim + 1]
+    width = max([2] + [len(pairs) for pairs in found])
+    padded = [pairs + [0] * (width - len(pairs)) for pairs in found]
+    edges = torch.tensor(padded, dtype=torch.int64, device=graphs.device).view(count, (max_dim + 1) * width)
+    shape = [count, max_dim + 1, width // 2, 2]
+    return Diagrams(values.gather(1, edges).view(shape), (edges.view(shape)[:, :, :, 1] > 0).to(graphs.dtype))
+
+
+def _sweep(lengths: list[float], flat: list[int], size: int, min_persistence: float) -> list[list[int]]:
+    """Births and deaths in turn, for H0 and for H1, as indices into the flattened graph."""
+    parent, neighbours, annotations = list(range(size)), [0] * size, [0] * (size * size)
+    merges: list[int] = []
+    loops: list[int] = []
+    born: list[int] = []
+    alive, everyone = 0, (1 << size) - 1
+    for position, edge in enumerate(flat):
+        u, v = edge // size, edge % size
+        if not lengths[position] < math.inf:
+            break
+        common, mirror = neighbours[u] & neighbours[v], v * size + u
+        if common == 0:
+            a, b = _root(parent, u), _root(parent, v)
+            parent[a] = b
+            if a != b:
+                merges += [0, edge]
+            else:
+                annotations[edge] = annotations[mirror] = 1 << len(born)
+                born.append(position)
+                alive += 1
+        first = True
+        while common != 0 and alive > 0:
+            apex = _top_bit(common)
+            common -= 1 << apex
+            total = annotations[edge] ^ annotations[u * size + apex] ^ annotations[v * size + apex]
+            if first:
+                annotations[edge] = annotations[mirror] = total
+            elif total != 0:
+                loop = _top_bit(total)
+                annotations = [bits ^ total if bits >> loop & 1 != 0 else bits for bits in annotations]
+                alive -= 1
+                if lengths[position] - lengths[born[loop]] > min_persistence:
+                    loops += [flat[born[loop]], edge]
+            first = False
+        neighbours[u], neighbours[v] = neighbours[u] | 1 << v, neighbours[v] | 1 << u
+        if neighbours[u] | 1 << u == everyone or neighbours[v] | 1 << v == everyone:
+            break  # A cone, in which nothing more happens.
+    return [merges, loops]
 
 
 def _widen(points: Tensor, width: int) -> Tensor:
@@ -85,61 +146,73 @@ def _bars(graph: Tensor, max_dim: int, min_persistence: float) -> Tensor:
         # Absent edges and the diagonal have the rank `count`, after all others.
         rank = ranks.new_full([size * size], count).scatter(0, flat, ranks).view(size, size)
         rank = torch.minimum(rank, rank.t())
-        merges = _bottlenecks(rank).flatten().index_select(0, flat) == ranks
-        deaths = lengths.index_select(0, _indices(merges))
+        u_sides, v_sides = rank.index_select(0, u), rank.index_select(0, v)
+        ready = torch.maximum(u_sides, v_sides)
+        # An edge that closes no triangle merges two components, or else opens a loop.
+        merges, births = _split_by_components(_indices(ready.amin(1) > ranks), flat, size)
+        deaths = lengths.index_select(0, merges)
         bars = torch.stack([torch.zeros_like(deaths), deaths], dim=1).view(1, 1, -1, 2)
-        if max_dim > 0:
-            loops = lengths.index_select(0, _loop_edges(rank, u, v, merges).flatten()).view(-1, 2)
+        if max_dim > 0 and births.shape[0] == 0:
+            bars = torch.cat([bars, torch.full_like(bars, -1.0)], dim=1)
+        elif max_dim > 0:
+            pairs = _loop_edges(rank, u_sides, v_sides, ready, births)
+            loops = lengths.index_select(0, pairs.flatten()).view(-1, 2)
             loops = loops.index_select(0, _indices(loops[:, 1] - loops[:, 0] > min_persistence))
             width = max(bars.shape[2], loops.shape[0])
             bars = torch.cat([_widen(bars, width), _widen(loops.unsqueeze(0).unsqueeze(0), width)], dim=1)
     return bars[0]
 
 
-def _bottlenecks(rank: Tensor) -> Tensor:
-    """The rank at which each two vertices become connected. An edge that attains it merges components."""
-    for via in range(rank.shape[0]):
-        row = rank[via]
-        rank = torch.minimum(rank, torch.maximum(row, row.unsqueeze(1)))
-    return rank
+def _split_by_components(edges: Tensor, flat: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The edges that merge components, and the others. They are few, so plain integers beat tensors."""
+    ends: list[int] = flat.index_select(0, edges).tolist()
+    parent = list(range(size))
+    merging: list[bool] = []
+    for end in ends:
+        a, b = _root(parent, end // size), _root(parent, end % size)
+        parent[a] = b
+        merging.append(a != b)
+    merges = torch.tensor(merging, dtype=torch.bool, device=edges.device)
+    return edges.masked_select(merges), edges.masked_select(~merges)
 
 
-def _loop_edges(rank: Tensor, u: Tensor, v: Tensor, merges: Tensor) -> Tensor:
+def _root(parent: list[int], vertex: int) -> int:
+    while parent[vertex] != vertex:
+        parent[vertex] = parent[parent[vertex]]
+        vertex = parent[vertex]
+    return vertex
+
+
+def _loop_edges(rank: Tensor, u_sides: Tensor, v_sides: Tensor, ready: Tensor, births: Tensor) -> Tensor:
     """The ranks `[n, 2]` of the edges at which loops are born and die."""
-    count, size = u.shape[0], rank.shape[0]
-    edges = torch.arange(count, device=u.device)
+    count, size = ready.shape
+    edges = torch.arange(count, device=rank.device)
     own = edges.to(torch.int32).unsqueeze(1)
-    u_sides, v_sides = rank.index_select(0, u), rank.index_select(0, v)
-    ready = torch.maximum(u_sides, v_sides)
     earliest, apex = ready.min(1, keepdim=True)
     closes = (earliest < own).squeeze(1)
-    opens = ~(closes | merges)
-    births = _indices(opens)
-    pairs = edges.new_zeros([0, 2])
-    if births.shape[0] > 0:
-        # Loop `k`, in order of birth, is bit `k % 62` of word `k // 62`: every word stays positive.
-        powers = torch.tensor([1 << bit for bit in range(62)], device=u.device)
-        loop = opens.long().cumsum(0) - opens.long()
-        word = torch.div(loop, 62, rounding_mode="trunc")
-        words = torch.arange((births.shape[0] + 61) // 62, device=u.device)
-        bits = powers.index_select(0, loop - word * 62) * opens.long()
-        # An edge that closes no triangle is its own first side, and has the zero row as its second.
-        first = torch.where(closes, u_sides.gather(1, apex).squeeze(1).long(), edges)
-        second = v_sides.gather(1, apex).squeeze(1).long().masked_fill(~closes, count)
-        annotations = _propagate((word.unsqueeze(1) == words).long() * bits.unsqueeze(1), first, second)
+    # Loop `k`, in order of birth, is bit `k % 52` of word `k // 52`: a float holds any word exactly.
+    words = (births.shape[0] + 51) // 52
+    loop = torch.arange(births.shape[0], device=rank.device)
+    word = torch.div(loop, 52, rounding_mode="trunc")
+    bits = torch.ones_like(loop) << (loop - word * 52)
+    annotations = edges.new_zeros([count * words]).scatter(0, births * words + word, bits).view(count, words)
+    # An edge that closes no triangle is its own first side, and has the zero row as its second.
+    first = torch.where(closes, u_sides.gather(1, apex).squeeze(1).long(), edges)
+    second = v_sides.gather(1, apex).squeeze(1).long().masked_fill(~closes, count)
+    annotations = _propagate(annotations, first, second)
 
-        # Apexes joined to the earliest one bound a tetrahedron with it, so their triangles add nothing.
-        apart = rank.index_select(0, apex.squeeze(1)) > own
-        triangles = _indices(((ready < own) & apart).flatten())
-        longest = torch.div(triangles, size, rounding_mode="trunc")
-        sums = annotations.index_select(0, longest)
-        sums = sums ^ annotations.index_select(0, u_sides.flatten().index_select(0, triangles).long())
-        sums = sums ^ annotations.index_select(0, v_sides.flatten().index_select(0, triangles).long())
-        needed = _indices(sums.amax(1))
-        needed = needed.index_select(0, _indices(_is_leading(triangles.index_select(0, needed), ready, rank)))
-        killed = _eliminate(sums.index_select(0, needed), longest.index_select(0, needed), powers)
-        pairs = torch.stack([births.index_select(0, killed[:, 0]), killed[:, 1]], dim=1)
-    return pairs
+    # Apexes joined to the earliest one bound a tetrahedron with it, so their triangles add nothing.
+    apart = rank.index_select(0, apex.squeeze(1)) > own
+    triangles = _indices(((ready < own) & apart).flatten())
+    longest = torch.div(triangles, size, rounding_mode="trunc")
+    sums = annotations.index_select(0, longest)
+    sums = sums ^ annotations.index_select(0, u_sides.flatten().index_select(0, triangles).long())
+    sums = sums ^ annotations.index_select(0, v_sides.flatten().index_select(0, triangles).long())
+    needed = _indices(sums.amax(1))
+    needed = needed.index_select(0, _indices(_is_leading(triangles.index_select(0, needed), ready, rank)))
+    killed = _eliminate(sums.index_select(0, needed))
+    deaths = longest.index_select(0, needed.index_select(0, killed[:, 1]))
+    return torch.stack([births.index_select(0, killed[:, 0]), deaths], dim=1)
 
 
 def _propagate(annotations: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -169,21 +242,32 @@ def _is_leading(triangles: Tensor, ready: Tensor, rank: Tensor) -> Tensor:
     return torch.cat(leading)
 
 
-def _eliminate(sums: Tensor, edges: Tensor, powers: Tensor) -> Tensor:
-    """Let each triangle's sum, in order, kill its youngest loop. Returns `[n, 2]`: loop and killing edge."""
-    ages = torch.arange(sums.shape[1] * 62, device=sums.device)
-    killed = edges.new_zeros([0, 2])
-    alive = _indices(sums.amax(1))
-    while alive.shape[0] > 0:
-        sums, edges = sums.index_select(0, alive), edges.index_select(0, alive)
-        pivot = sums[0]
-        youngest = ((pivot.unsqueeze(1) & powers).sign().flatten() * ages).amax(0, keepdim=True)
-        word = torch.div(youngest, 62, rounding_mode="trunc")
-        carries = (sums.index_select(1, word) & powers.index_select(0, youngest - word * 62)).sign()
-        sums = sums ^ (carries * pivot)
-        killed = torch.cat([killed, torch.stack([youngest, edges[:1]], dim=1)])
-        alive = _indices(sums.amax(1))
-    return killed
+def _eliminate(sums: Tensor) -> Tensor:
+    """Let each triangle's sum, in order, kill its youngest loop. Returns `[n, 2]`: loop and row of `sums`."""
+    killed: list[int] = []
+    rows = torch.arange(sums.shape[0], device=sums.device)
+    sums = sums.t().contiguous()
+    while rows.shape[0] > 0:
+        # Sums that have become zero are dropped only now and then, since that costs several operations.
+        numbers: list[int] = rows[:32].tolist()
+        for index, number in enumerate(numbers):
+            pivot = sums.select(1, index)
+            words: list[int] = pivot.tolist()
+            word = len(words) - 1
+            while word >= 0 and words[word] == 0:
+                word -= 1
+            if word >= 0:
+                bit = _top_bit(words[word])
+                sums = sums ^ pivot.outer((sums[word] >> bit) & 1)
+                killed += [52 * word + bit, number]
+        alive = _indices(sums.amax(0))
+        sums, rows = sums.gather(1, alive.expand(sums.shape[0], -1)), rows.index_select(0, alive)
+    return torch.tensor(killed, dtype=torch.int64, device=sums.device).view(-1, 2)
+
+
+def _top_bit(bits: int) -> int:
+    """For a positive number that a float holds exactly. TorchScript has no `bit_length`."""
+    return math.frexp(float(bits))[1] - 1
 
 
 def _indices(mask: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ def scripted():
 
 
 @pytest.mark.parametrize("kind", GRAPH_KINDS)
-@pytest.mark.parametrize("size", [2, 3, 4, 5, 8, 9, 17, 33, 63, 64, 65, 127, 128, 129, 130])
+@pytest.mark.parametrize("size", [2, 3, 4, 5, 8, 11, 12, 17, 33, 63, 64, 65, 127, 128, 129, 130])
 def test_torch_operations_equal_the_sweep_and_gudhi(scripted, kind, size):
     graphs = np.stack([random_graph(kind, size, seed) for seed in range(20 if size < 20 else 1)])
     swept = rips_diagrams(torch.from_numpy(graphs))
