@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from tada_torch.io.series import _read
-from tada_torch.io.series._cells import parse_number
 from tada_torch.io.series._delimiter import detect_delimiter
-from tada_torch.io.series._names import unique_names
+from tada_torch.io.series.cells import parse_number
+from tada_torch.io.series.names import unique_names
 
 
 def insert(text, position, line):
@@ -199,7 +199,9 @@ def test_a_word_in_the_first_row_does_not_make_it_a_header(header, first, sensor
 
 def test_sparse_rows(clean, sensors, read):
     sensors = sensors.where(np.arange(40)[:, None] % 3 == np.arange(3))
-    np.testing.assert_array_equal(read(clean.drop(columns="label").assign(**sensors)).values, sensors)
+    np.testing.assert_array_equal(
+        read(clean.drop(columns="label").assign(**sensors), resample=False).values, sensors
+    )
 
 
 def test_a_word_far_below_the_sampled_rows(read):
