@@ -99,14 +99,34 @@ def shuffle_channels(windows: Tensor) -> Tensor:
     return windows.gather(2, order.expand_as(windows))
 
 
+def new_person(recordings: list[Recording]) -> Iterator[tuple[Recording, Recording]]:
+    """ROC AUC on each person after training on the others: the mean, and the range over people and seeds."""
+    for index, held_out in enumerate(recordings):
+        yield _joined(recordings[:index] + recordings[index + 1 :]), held_out
+
+
+def same_people(recordings: list[Recording]) -> Iterator[tuple[Recording, Recording]]:
+    """ROC AUC on the last 30 % of all recordings after training on the first 68 %: the mean, and the range."""
+
+    def part(start: float, stop: float) -> Recording:
+        spans = [slice(int(start * len(labels)), int(stop * len(labels))) for _, labels in recordings]
+        return _joined([(x[span], y[span]) for (x, y), span in zip(recordings, spans, strict=True)])
+
+    yield part(0, 0.68), part(0.7, 1)
+
+
+def _joined(recordings: list[Recording]) -> Recording:
+    windows, labels = zip(*recordings, strict=True)
+    return torch.cat(windows), torch.cat(labels)
+
+
 def held_out_auc(
-    name: str, shuffled: bool, recordings: list[Recording], held_out: int, steps: int, seed: int
+    name: str, shuffled: bool, train: Recording, test: Recording, steps: int, seed: int
 ) -> float:
-    """Train on the other people's recordings, for a fixed number of steps."""
+    """Train for a fixed number of steps."""
     torch.manual_seed(seed)
     arrange = shuffle_channels if shuffled else torch.clone
-    others = recordings[:held_out] + recordings[held_out + 1 :]
-    windows, labels = (torch.cat(parts) for parts in zip(*others, strict=True))
+    windows, labels = train
     model = Classifier([_BRANCHES[part](windows.shape[2]) for part in name.split(" + ")], arrange(windows))
     optimiser = torch.optim.AdamW(model.parameters(), 3e-3)
     for batch in torch.randint(len(windows), (steps, 64)):
@@ -115,7 +135,7 @@ def held_out_auc(
             model(arrange(windows[batch])), labels[batch]
         ).backward()
         optimiser.step()
-    windows, labels = recordings[held_out]
+    windows, labels = test
     with torch.no_grad():
         return float(roc_auc_score(labels, model.eval()(arrange(windows))))
 
@@ -128,26 +148,28 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
         raise SystemExit("This needs two or more files in runs/daphnet/. Pass their folder with --data.")
     recordings = [read_recording(path, config["window"], config["stride"]) for path in paths]
 
-    def scores(name: str, shuffled: bool) -> list[list[float]]:
-        return [
-            [
-                held_out_auc(name, shuffled, recordings, fold, config["steps"], seed)
-                for fold in range(len(paths))
+    def table(protocol: Callable[[list[Recording]], Iterator[tuple[Recording, Recording]]]) -> Any:
+        def scores(name: str, shuffled: bool) -> list[list[float]]:
+            splits, seeds = list(protocol(recordings)), range(config["seeds"])
+            return [
+                [held_out_auc(name, shuffled, *s, config["steps"], seed) for s in splits] for seed in seeds
             ]
-            for seed in range(config["seeds"])
-        ]
 
-    def daphnet() -> Iterator[dict[str, Any]]:
-        """ROC AUC on a person left out: the mean over people and seeds, and the range of people's means."""
-        for name in config["models"]:
-            row = {"input of the head": name}
-            for title, shuffled in (("order known", False), ("order unknown", True)):
-                found = experiment.once(name, [config, paths, shuffled], partial(scores, name, shuffled))
-                people = np.mean(found, axis=0)
-                row[title] = f"{people.mean():.2f} ({people.min():.2f} to {people.max():.2f})"
-            yield row
+        def rows() -> Iterator[dict[str, Any]]:
+            for name in config[protocol.__name__]:
+                row = {"input of the head": name}
+                for title, shuffled in (("order known", False), ("order unknown", True)):
+                    settings = [config, paths, protocol.__name__, shuffled]
+                    found = np.array(experiment.once(name, settings, partial(scores, name, shuffled)))
+                    row[title] = f"{found.mean():.2f} ({found.min():.2f} to {found.max():.2f})"
+                yield row
 
-    return experiment.run_parts({"daphnet": daphnet})
+        rows.__doc__ = protocol.__doc__
+        return rows
+
+    return experiment.run_parts(
+        {protocol.__name__: table(protocol) for protocol in (same_people, new_person)}
+    )
 
 
 if __name__ == "__main__":

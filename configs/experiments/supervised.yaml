@@ -3,7 +3,8 @@ window: 256
 stride: 32
 steps: 300
 seeds: 3
-models:
+same_people: [layer, correlations, correlations + layer, sorted correlations, convolution]
+new_person:
   - layer
   - mixing, then layer
   - correlations
@@ -17,4 +18,5 @@ small:
   window: 64
   steps: 30
   seeds: 1
-  models: ["correlations + mixing, then layer", convolution of each channel + layer]
+  same_people: ["correlations + mixing, then layer"]
+  new_person: [convolution of each channel + layer]

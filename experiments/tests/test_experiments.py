@@ -160,5 +160,5 @@ def test_networks_learn_a_coupling_in_any_channel_order(tmp_path):
         np.savez(
             tmp_path / f"runs/daphnet/{seed}", train=values[:500], test=values[500:], labels=labels[500:]
         )
-    rows = supervised.main(small("supervised", tmp_path, "--data", tmp_path))["daphnet"]
-    assert [float(row["order unknown"].split()[0]) > 0.9 for row in rows] == [True, True]
+    tables = supervised.main(small("supervised", tmp_path, "--data", tmp_path))
+    assert [float(row["order unknown"].split()[0]) > 0.9 for (row,) in tables.values()] == [True, True]

@@ -27,8 +27,6 @@ def plain_sums(points: Tensor, weights: Tensor, centers: Tensor, rates: Tensor, 
 
 def lean_sums(points: Tensor, weights: Tensor, centers: Tensor, rates: Tensor, laplacian: bool) -> Tensor:
     """`plain_sums` that keeps only its inputs for the backward pass."""
-    if torch._C._are_functorch_transforms_active():  # torch.func's tensors have no memory to hand over.
-        return plain_sums(points, weights, centers, rates, laplacian)
     if points.is_cpu:
         return _Fused.apply(points, weights, centers, rates, laplacian)
     return checkpoint(plain_sums, points, weights, centers, rates, laplacian, use_reentrant=False)

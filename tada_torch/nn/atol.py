@@ -179,7 +179,7 @@ class AtolLayer(FittedModule):
         # Pairs of a point and a centre that a block of the formula takes: a CPU's cache, or a GPU's fill.
         pairs = 1 << 17 if points.is_cpu else 1 << 24
         room = max(1, pairs // (self.n_dims * self.n_centers))
-        if _is_recording() or points.shape[0] * points.shape[2] <= room:
+        if _is_transformed() or points.shape[0] * points.shape[2] <= room:
             return self._block_sums(points, weights, False)
         if points.is_cpu and not torch.jit.is_scripting():
             room = max(1, (1 << 20) // (self.n_dims * points.shape[3]))  # Only copies of points count.
@@ -275,10 +275,11 @@ def _mass(weights: Tensor, dtype: torch.dtype) -> Tensor:
     return mass.masked_fill(mass == 0, 1.0)
 
 
-def _is_recording() -> bool:
-    """Whether a graph is being recorded, in which a loop over blocks would suit one size of input only."""
+def _is_transformed() -> bool:
+    """A recorded loop over blocks would suit one size only, and torch.func's tensors have no plain memory."""
     if not torch.jit.is_scripting():
-        return torch.compiler.is_compiling() or torch.jit.is_tracing()
+        recording = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        return recording or torch._C._are_functorch_transforms_active()
     return False
 
 
