@@ -106,7 +106,7 @@ def new_person(recordings: list[Recording]) -> Iterator[tuple[Recording, Recordi
 
 
 def same_people(recordings: list[Recording]) -> Iterator[tuple[Recording, Recording]]:
-    """ROC AUC on the last 30 % of all recordings after training on the first 68 %: the mean, and the range."""
+    """ROC AUC on the last 30 % of the recordings after training on the first 68 %: the mean and the range."""
 
     def part(start: float, stop: float) -> Recording:
         spans = [slice(int(start * len(labels)), int(stop * len(labels))) for _, labels in recordings]

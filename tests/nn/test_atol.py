@@ -239,9 +239,10 @@ def test_a_batch_of_several_blocks_equals_its_parts_whatever_the_padding():
 def test_a_traced_layer_takes_other_sizes():
     layer, diagrams = large_case(40, 70)
     with pytest.warns(torch.jit.TracerWarning):
-        traced = torch.jit.trace(layer, (diagrams,), check_trace=False)
+        layer.requires_grad_(False)
+        traced = torch.jit.trace(lambda *parts: layer(Diagrams(*parts)), tuple(diagrams), check_trace=False)
     other = large_case(90, 33)[1]
-    torch.testing.assert_close(traced(other), layer(other))
+    torch.testing.assert_close(traced(*other), layer(other))
 
 
 def test_a_measure_too_large_to_copy_is_fitted_from_a_sample_and_one_pass(monkeypatch):

@@ -72,7 +72,7 @@ def to_onnx(
                 opset_version=18,
                 input_names=[inputs] if isinstance(inputs, str) else inputs,
                 output_names=outputs,
-                dynamic_shapes=tuple({0: "batch"} for _ in examples),
+                dynamic_shapes=tuple({0: torch.export.Dim.DYNAMIC} for _ in examples),
                 dynamo=True,
                 custom_translation_table=translations,
                 verbose=False,
@@ -96,6 +96,7 @@ def to_onnx(
     model = onnx.inliner.inline_local_functions(model)
     _tidy(model.graph, nested=False)
     _shield_products(model.graph)
+    _name_the_batch(model.graph)
     return model
 
 
@@ -117,6 +118,14 @@ def _tidy(graph: onnx.GraphProto, nested: bool) -> None:
         for attribute in node.attribute:
             if attribute.HasField("g"):
                 _tidy(attribute.g, nested or node.op_type == "Loop")
+
+
+def _name_the_batch(graph: onnx.GraphProto) -> None:
+    symbol = graph.input[0].type.tensor_type.shape.dim[0].dim_param
+    for value in (*graph.input, *graph.output, *graph.value_info):
+        for dim in value.type.tensor_type.shape.dim:
+            if symbol and dim.dim_param == symbol:
+                dim.dim_param = "batch"
 
 
 def _shield_products(graph: onnx.GraphProto) -> None:

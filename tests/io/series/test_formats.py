@@ -264,7 +264,8 @@ def test_tep(public_data):
 def test_exathlon(public_data):
     (path,) = public_data.glob("exathlon/*.zip")
     series = read_series(path)
-    np.testing.assert_array_equal(series.values, pd.read_csv(path).drop(columns="t"))
+    expected = pd.read_csv(path, float_precision="round_trip").drop(columns="t")
+    np.testing.assert_array_equal(series.values, expected)
     assert series.values.shape == (2624, 2283)
     assert series.times.name == "t"
     assert len(series.summary) < 250
