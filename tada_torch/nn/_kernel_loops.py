@@ -30,7 +30,7 @@ def sums(points: Tensor, weights: Tensor, centers: Tensor, rates: Tensor, laplac
 
 def gradients(
     upstream: Tensor, points: Tensor, weights: Tensor, centers: Tensor, rates: Tensor, laplacian: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """The gradient of `(upstream * sums).sum()` in each of the four inputs."""
     of_points, of_weights = points.new_empty(points.shape), weights.new_empty(weights.shape)
 
