@@ -7,7 +7,7 @@ OLD := .venv-oldest/bin
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
-STUDIES := alarms convergence speed scaling orbit5k supervised
+STUDIES := real alarms convergence speed scaling orbit5k supervised
 
 .PHONY: demo test test-oldest lint test-experiments $(SUITES) $(STUDIES)
 

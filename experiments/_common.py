@@ -24,7 +24,7 @@ class Experiment:
     def __init__(self, description: str | None, argv: list[str] | None = None) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("config", type=Path, help="a YAML file from configs/experiments")
-        parser.add_argument("--data", type=Path, help="the folder that holds skab/, tep/ and exathlon/")
+        parser.add_argument("--data", type=Path, help="the folder of the public data, or of your own runs")
         parser.add_argument("--out", type=Path, default=Path("results"), help="default: %(default)s")
         parser.add_argument("--small", action="store_true", help="apply the file's `small` section")
         parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these methods or parts")

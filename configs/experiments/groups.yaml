@@ -6,6 +6,8 @@ stride: 10
 reversal: mean
 buffer: 100
 methods:
+  - Automatic
+  - Pair correlations
   - TADA
   - TADA tight core
   - TADA min_std 0.3

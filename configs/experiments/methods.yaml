@@ -25,3 +25,5 @@ Windowed T²: {kind: hotelling}
 PCA: {kind: pca}
 Correlation distance: {kind: correlation_distance}
 Constant: {kind: constant}
+Automatic: {kind: automatic}
+Pair correlations: {kind: pairs}

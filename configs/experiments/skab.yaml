@@ -6,6 +6,8 @@ reversal: mean
 buffer: 60
 alarms: true
 methods:
+  - Automatic
+  - Pair correlations
   - TADA
   - TADA without extremes
   - TADA tight core

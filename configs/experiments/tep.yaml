@@ -5,6 +5,8 @@ stride: 2
 reversal: mean
 buffer: 60
 methods:
+  - Automatic
+  - Pair correlations
   - TADA
   - TADA without extremes
   - TADA tight core

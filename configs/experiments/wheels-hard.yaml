@@ -6,6 +6,8 @@ stride: 10
 reversal: sum
 buffer: 500
 methods:
+  - Automatic
+  - Pair correlations
   - TADA
   - TADA without extremes
   - TADA tight core

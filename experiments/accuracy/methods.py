@@ -64,6 +64,31 @@ def tada(train: Labelled, protocol: Protocol, scales: tuple[float, ...] = (1,), 
     return Fitted(detector.decision_function, detector.threshold_)
 
 
+def automatic(train: Labelled, protocol: Protocol) -> Fitted:
+    """`TadaDetector.auto()`, untouched. Its own training data is scored as `tada FILE` would."""
+    detector = TadaDetector.auto().fit(train.values)
+
+    def row_scores(values: np.ndarray) -> np.ndarray:
+        is_training_data = values.shape == train.values.shape and np.array_equal(values, train.values)
+        return (TadaDetector.auto().scan if is_training_data else detector.findings)(values).scores
+
+    return Fitted(row_scores, detector.threshold_)
+
+
+def pairs(train: Labelled, protocol: Protocol) -> Fitted:
+    """The 8-norm over pairs of each Fisher-z correlation, in its training deviations. No topology."""
+
+    def fisher(values: np.ndarray) -> np.ndarray:
+        first, second = np.triu_indices(values.shape[1], 1)
+        return protocol.correlations(
+            values, lambda matrices: matrices[:, first, second].clamp(-0.99, 0.99).atanh()
+        )
+
+    usual = fisher(train.values)
+    mean, deviation = usual.mean(0), np.maximum(usual.std(0), 0.5 / np.sqrt(protocol.window))
+    return protocol.to_rows(lambda values: np.linalg.norm((fisher(values) - mean) / deviation, 8, axis=1))
+
+
 def neural(train: Labelled, protocol: Protocol, head: str, epochs: int, supervised: bool = False) -> Fitted:
     from lightning.pytorch import Trainer
 
@@ -188,7 +213,7 @@ def constant(train: Labelled, protocol: Protocol) -> Fitted:
 METHODS: dict[str, Callable[..., Fitted]] = {
     method.__name__: method
     for method in (
-        *(tada, neural, forest, tdaad, kmeans, subsequence_knn, torsk),
+        *(tada, automatic, pairs, neural, forest, tdaad, kmeans, subsequence_knn, torsk),
         *(hotelling, pca, correlation_distance, constant),
     )
 }

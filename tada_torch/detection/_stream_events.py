@@ -108,7 +108,7 @@ class EventTracker:
         arrays = {name: episode.pop(name) for name in ("blame", "context") if episode}
         return {"episode": episode, "waiting": list(self.waiting), "silence": self._silence}, arrays
 
-    def restore(self, state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    def restore(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
         self.episode = _Episode(**state["episode"], **arrays) if state["episode"] else None
         self.waiting.extend(StreamEvent(*event) for event in state["waiting"])
         self._silence = state["silence"]

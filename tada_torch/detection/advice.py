@@ -18,7 +18,7 @@ def verdict(found: Findings) -> str:
     if not len(clear):
         are = "event is" if len(events) == 1 else "events are"
         return f"Nothing stands out. {len(events)} weak {are} near the threshold, as some will be by chance."
-    top = clear.loc[clear["rank"].idxmin()]
+    top = clear.nsmallest(1, "rank").iloc[0]
     count = "One event stands out" if len(clear) == 1 else f"{len(clear)} events stand out. The strongest"
     rows = "rows " if found.table.times is None else ""
     return f"{count}, {rows}{top['start']} to {top['end']}: {top['sentence']}."

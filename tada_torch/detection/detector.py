@@ -151,10 +151,10 @@ class TadaDetector(Estimator):
         check_alpha(DEFAULT_ALPHA if self.alpha is None else self.alpha)
         if fleet := Fleet.of(X, {}):
             self.machines_ = fleet.fit_each(lambda own: type(self)(**self._params).fit(own), self.progress)
-            vars(self).pop("_fitted", None)
+            self.__dict__.pop("_fitted", None)
             return self
         self._fitted = fit_model(self._params, as_tables(X), self._shared())
-        vars(self).pop("machines_", None)
+        self.__dict__.pop("machines_", None)
         memory_of(self.adapt, self._fitted)  # To refuse a wrong one now.
         if self.alpha is not None:
             self.check_threshold()
@@ -372,7 +372,7 @@ class TadaDetector(Estimator):
             # An adapting detector may use earlier rows only, so it starts from the first of them.
             return self.fit(table.head(min(max(len(table.values) // 4, 400), 4000))).findings(table)
         self._fitted, scores = fit_alone(self._params, table, self._shared())
-        vars(self).pop("machines_", None)
+        self.__dict__.pop("machines_", None)
         return Findings(self._fitted, table, self._fitted.merge_gap, lambda: scores)
 
     def check_threshold(self) -> None:

@@ -37,7 +37,7 @@ def with_state(scorer: Scorer, series: Sequence[np.ndarray]) -> Scorer:
         # A fit on few rows scores new ones high. Held-out scores tell by how much.
         held_out, usual = float(np.median(fit_view(view, layout))), scorer.usual_score(index)
         factor = usual / held_out if held_out > usual > 0 else 1.0
-        views.append(EitherView(*zip(*scorer.views[index].states(), (view, factor), strict=True)))  # type: ignore[arg-type]
+        views.append(EitherView(*zip(*scorer.views[index].states(), (view, factor), strict=True)))
     return calibrated_like(scorer, views)
 
 

@@ -11,7 +11,7 @@ _SHORTEST_FOR_PAIRS = 32
 
 
 def choose(n_channels: int, longest: int, given: list[int] | None) -> tuple[list[View], list[float], int]:
-    """Views, their weights and a stride. A single `given` window is the longest, and the others scale with it."""
+    """Views, their weights and a stride. A single `given` window is the longest, and sets the others."""
     forecasts = [size for size in _FORECASTS if size <= longest] or [max(longest, LAGS + 2)]
     values, residuals = ([size] * (size <= longest) for size in (_VALUE_PAIRS, _RESIDUAL_PAIRS))
     if given is not None:

@@ -43,7 +43,7 @@ def training_anomalies(
 ) -> list[np.ndarray]:
     """For each view, the windows that its own scores mark as anomalous.
 
-    The views of a logarithmic scorer judge together, and leave out only one stretch that towers over the rest.
+    The views of a logarithmic scorer judge together, and leave out only a stretch that towers over the rest.
     """
     if scorer.logarithmic:
         none = [np.zeros(len(own), dtype=bool) for own in scores]

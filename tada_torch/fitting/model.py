@@ -147,7 +147,7 @@ class FittedModel:
     @staticmethod
     def many_to_plain(models: Mapping[Any, "FittedModel"]) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """`to_plain` for a model for each machine. A key that JSON cannot hold becomes text."""
-        headers, tensors = [], {}
+        headers, tensors = [], dict[str, Tensor]()
         for index, (key, model) in enumerate(models.items()):
             header, own = model.to_plain()
             headers.append({"key": key if type(key) in (str, int) else str(key), **header})

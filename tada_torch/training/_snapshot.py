@@ -32,7 +32,7 @@ def arrange(
     """
     lengths = [len(values) for values in data._series("train", window=1)]
     scorer = assemble(params, data._reading("train"), max(lengths), sum(lengths))
-    views = scorer.each_view()
+    views: list[Any] = scorer.each_view()
     # Batches hold the scorer's windows, so a view that trains on batches must have those too.
     places = [
         index

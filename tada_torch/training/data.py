@@ -222,10 +222,10 @@ class TadaDataModule(LightningDataModule):
     def _split(self, split: str, window: int | None = None) -> tuple[Sequence[Table], Sequence[int]]:
         """A split's unbroken stretches, and the first row of each in its series."""
         from_train = split == "train" or isinstance(self._sources[split], float)
-        span = self._spans[split] if from_train else (0, 1)
+        start, stop = self._spans[split] if from_train else (0, 1)
         whole = self._load("train" if from_train else split)
         tables, first_rows = zip(
-            *(part for table in whole for part in cut(table, *span, window or self.window)), strict=True
+            *(part for table in whole for part in cut(table, start, stop, window or self.window)), strict=True
         )
         return tables, first_rows
 

@@ -383,7 +383,7 @@ class TadaModule(LightningModule):
                     view, params | {"views": "topology", "window": data.window}, data, True, False
                 )
             else:
-                views, place = self._model.scorer.each_view(), self._place or 0
+                views, place = list(self._model.scorer.views), self._place or 0
                 del view.graph
                 view.window, view.graph = views[place].window, views[place].graph
                 scorer = self._model.scorer.with_views([*views[:place], view, *views[place + 1 :]])

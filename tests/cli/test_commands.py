@@ -147,6 +147,9 @@ def test_a_late_failure_leaves_no_output(monkeypatch):
 
 def test_demo_finds_and_draws_the_anomaly(capsys):
     assert tada("demo") == 0
+    assert "3 events stand out" in capsys.readouterr().out
+    assert Path("tada-demo.html").stat().st_size > 10_000
+    assert tada("demo --wheels") == 0
     assert float(re.search(r"ROC AUC ([\d.]+)", capsys.readouterr().out)[1]) > 0.98
     assert imread("tada-demo.png").std() > 0.05
 

@@ -8,10 +8,8 @@ import json
 import logging
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import onnx
@@ -22,7 +20,7 @@ from onnxscript import opset18 as op
 from torch import Tensor, nn
 
 from tada_torch.io.models import _onnx_persistence
-from tada_torch.nn import Scorer, TopologyView
+from tada_torch.nn import Scorer
 from tada_torch.topology import Diagrams, rips_diagrams
 from tada_torch.topology.portable import MAX_VERTICES
 
@@ -161,15 +159,8 @@ class _Outputs(nn.Module):
         self.scorer = copy.deepcopy(scorer)
 
     def forward(self, windows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        with ExitStack() as patches:
-            # Each view gets its diagrams from the ONNX operation, once for both of the calls below.
-            for view in self.scorer.each_view():
-                if isinstance(view, TopologyView):
-                    graphs = view.graph(windows[:, self.scorer.window - view.window :])
-                    diagrams = onnx_diagrams(graphs, view.max_dim, view.min_persistence)
-                    patches.enter_context(patch.object(view, "diagrams", lambda _, known=diagrams: known))
-            scores = self.scorer(windows)
-            return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
+        scores = self.scorer(windows)
+        return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
 
 
 class _BeyondLimits(ValueError):

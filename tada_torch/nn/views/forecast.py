@@ -111,7 +111,7 @@ class ForecastView(ResidualView):
         return self._deviations(summaries).abs()
 
     def evidence(self, windows: Tensor, baseline: dict[str, Tensor]) -> Evidence:
-        # Whitening passes a fault on to the channel's neighbours. Its own forecast does not, if it shows there.
+        # Whitening passes a fault on to the channel's neighbours. Its own forecast does not.
         surprises = self.forecaster.surprises(windows)
         if surprises.max() > max(1.5, 1 + 4 / (len(windows) * self.length) ** 0.5):
             return Evidence(surprises.numpy())

@@ -1,0 +1,18 @@
+# Real faults: every .npz run under DATA, and SKAB and TEP if they are there. docs/accuracy.md has the layout.
+skip: [dyedge_synthetic, eeg]
+alphas: [0.01, 0.001, 0.003, 0.02, 0.03, 0.05]
+curves: [Automatic]
+methods:
+  Automatic: {kind: auto}
+  Automatic, adapting: {kind: auto, adapt: true}
+  The paper's method: {kind: tada}
+  Topology, level and swing: {kind: tada, views: [topology, level, swing], graph: prewhitened}
+  Isolation forest: {kind: rival, name: forest}
+  PCA error: {kind: rival, name: pca}
+  Hotelling's T²: {kind: rival, name: hotelling}
+  Nearest of 2,048 rows: {kind: rival, name: nearest}
+  Without the short forecast: {kind: auto, without: [12]}
+  Without the longer forecasts: {kind: auto, without: [36, 132]}
+  Without pairs of values: {kind: auto, without: [68]}
+  Without pairs of residuals: {kind: auto, without: [260]}
+  With topology too: {kind: auto, views: [auto, topology], graph: prewhitened}

@@ -1,0 +1,91 @@
+"""Each method takes training rows, and gives a function from other rows to their scores and alarms."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import uniform_filter1d
+from sklearn.covariance import LedoitWolf
+from sklearn.decomposition import PCA
+from sklearn.ensemble import IsolationForest
+from sklearn.metrics import pairwise_distances_argmin_min
+from sklearn.preprocessing import StandardScaler
+
+from tada_torch import TadaDetector
+from tada_torch.fitting import automatic
+from tada_torch.fitting.automatic import choose
+
+Score = Callable[[np.ndarray], np.ndarray]
+
+
+class Scored(NamedTuple):
+    scores: np.ndarray
+    alarms: dict[float, np.ndarray]  # by alpha
+    blame: Callable[[int, int], np.ndarray] | None = None  # the channels of some rows, the likeliest first
+
+
+def tada(train: np.ndarray, test: np.ndarray, alphas: list[float], **options: Any) -> Scored:
+    """The paper's method, or other named views, at window 100 or a sixth of the training rows."""
+    return _scored(TadaDetector(min(100, len(train) // 6), **options).fit(train), test, alphas)
+
+
+def auto(
+    train: np.ndarray, test: np.ndarray, alphas: list[float], without: list[int] | None = None, **options: Any
+) -> Scored:
+    """`without` leaves out the views with those windows, for the ablation."""
+
+    def fewer(*arguments: Any) -> Any:
+        views, weights, stride = choose(*arguments)
+        kept = [index for index, view in enumerate(views) if view.window not in (without or ())] or [0]
+        return [views[index] for index in kept], [weights[index] for index in kept], stride
+
+    automatic.choose = fewer
+    try:
+        return _scored(TadaDetector.auto(**options).fit(train), test, alphas)
+    finally:
+        automatic.choose = choose
+
+
+def _scored(detector: TadaDetector, test: np.ndarray, alphas: list[float]) -> Scored:
+    found = detector.findings(test)
+    alarms = {alphas[0]: found.alarms}
+    for alpha in [] if detector.adapt else alphas[1:]:
+        alarms[alpha] = found.rows.sharp > found.model.normal.thresholds(alpha)[1].row_threshold
+    return Scored(
+        found.scores, alarms, lambda *rows: found.explain(*rows).channels.index.astype(int).to_numpy()
+    )
+
+
+def rival(train: np.ndarray, test: np.ndarray, alphas: list[float], name: str) -> Scored:
+    """On standardised, forward-filled rows, averaged over 32. The threshold is a training quantile."""
+    train, test = (pd.DataFrame(rows).ffill().to_numpy() for rows in (train, test))
+    scaler = StandardScaler().fit(train)
+    train, test = (np.nan_to_num(scaler.transform(rows)) for rows in (train, test))
+    score = RIVALS[name](train)
+    usual, scores = (uniform_filter1d(score(rows), 32, mode="nearest") for rows in (train, test))
+    return Scored(scores, {alphas[0]: scores > np.quantile(usual, 1 - alphas[0])})
+
+
+def _forest(train: np.ndarray) -> Score:
+    model = IsolationForest(random_state=0).fit(train)
+    return lambda rows: -model.score_samples(rows)
+
+
+def _pca(train: np.ndarray) -> Score:
+    model = PCA(0.9, svd_solver="full").fit(train)
+    return lambda rows: ((rows - model.inverse_transform(model.transform(rows))) ** 2).sum(1)
+
+
+def _nearest(train: np.ndarray) -> Score:
+    kept = train[np.linspace(0, len(train) - 1, min(2048, len(train))).astype(int)]
+    return lambda rows: pairwise_distances_argmin_min(rows, kept)[1]
+
+
+RIVALS: dict[str, Callable[[np.ndarray], Score]] = {
+    "forest": _forest,
+    "pca": _pca,
+    "hotelling": lambda train: LedoitWolf().fit(train).mahalanobis,
+    "nearest": _nearest,
+}
+METHODS: dict[str, Callable[..., Scored]] = {"tada": tada, "auto": auto, "rival": rival}
