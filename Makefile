@@ -7,12 +7,12 @@ OLD := .venv-oldest/bin
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
-STUDIES := real alarms convergence speed scaling orbit5k supervised
+STUDIES := real seizure alarms convergence speed scaling orbit5k supervised
 
 .PHONY: demo test test-oldest lint test-experiments $(SUITES) $(STUDIES)
 
 demo: .venv/.ready
-	$(BIN)/tada demo
+	$(BIN)/tada demo $(if $(WHEELS),--wheels)
 
 test: .venv/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from experiments._common import Experiment
 from tada_torch import TadaDetector, read_series
-from tada_torch.datasets import topological_wheels
+from tada_torch.datasets import pump_station, topological_wheels
 from tada_torch.detection import FewWindowsWarning
 
 Rows = Iterator[dict[str, Any]]
@@ -44,9 +44,19 @@ class Study:
             ),
             "AR(1) noise, 4 channels": (lambda seed: autoregressive(seed, 4), {"window": 100}),
         }
+        automatic = {"window": "auto", "views": "auto", "stride": None}
+        sources |= {
+            "Wheels, automatic": (wheels, automatic),
+            "AR(1) noise, 8 channels, automatic": (lambda seed: autoregressive(seed, 8), automatic),
+            "AR(1) noise, 1 channel, automatic": (lambda seed: autoregressive(seed, 1), automatic),
+            "Pump station, automatic": (
+                lambda seed: pump_station(seed, self.length, faults=False),
+                automatic,
+            ),
+        }
         for name, (draw, options) in sources.items():
             pairs = [(draw(seed), draw(100 + seed)) for seed in self.seeds]
-            yield {"data": name, **self._rates(pairs, stride=10, **options)}
+            yield {"data": name, **self._rates(pairs, **{"stride": 10, **options})}
         if self.data is not None:
             normal = read_series(self.data / "tep/d00_te.dat").values
             fresh = read_series(self.data / "tep/d00.dat", transpose=True).values
@@ -56,23 +66,39 @@ class Study:
 
     def contaminated_training(self) -> Rows:
         """Fit on a standard Wheels series with its anomaly, at alpha 0.01, and score another."""
-        flagged, overlaps = [], []
-        for seed in self.seeds:
-            (train, _), (values, labels) = (
-                topological_wheels(s, length=self.length) for s in (seed, 100 + seed)
-            )
-            detector = TadaDetector(500, 10, alpha=0.01).fit(train)
-            flagged.append(detector.predict(values)[labels == 1].mean())
-            top = detector.events(values).nlargest(1, "score")
-            overlaps.append(
-                any(labels[event.start_row : event.end_row + 1].any() for event in top.itertuples())
-            )
-        yield {
-            "share of the anomaly flagged, mean": np.mean(flagged),
-            "lowest": np.min(flagged),
-            "seeds at 80 % or more": f"{np.sum(np.array(flagged) >= 0.8)} of {len(flagged)}",
-            "top event overlaps it": f"{sum(overlaps)} of {len(overlaps)}",
+        for name, detector in (("the paper's", TadaDetector(500, 10)), ("automatic", TadaDetector.auto())):
+            flagged, overlaps = [], []
+            for seed in self.seeds:
+                (train, _), (values, labels) = (
+                    topological_wheels(s, length=self.length) for s in (seed, 100 + seed)
+                )
+                found, top = detector.fit(train).findings(values), np.zeros(len(values), dtype=bool)
+                flagged.append(found.alarms[labels == 1].mean())
+                for event in found.bare_events.nsmallest(1, "rank").itertuples():
+                    top[event.start_row : event.end_row + 1] = True
+                overlaps.append((top & (labels == 1)).sum() / (top | (labels == 1)).sum())
+            yield {
+                "detector": name,
+                "share of the anomaly flagged": np.mean(flagged),
+                "top event against it, intersection over union": np.mean(overlaps),
+                "lowest": np.min(overlaps),
+            }
+
+    def random_walks(self) -> Rows:
+        """The share of rows that alarm on 8 random walks, fitted on their first fifth. Mean over seeds."""
+        detectors = {
+            "topology, level and swing": lambda adapt: TadaDetector(views=_VIEWS, adapt=adapt),
+            "automatic": lambda adapt: TadaDetector.auto(adapt=adapt),
         }
+        walks = [np.random.default_rng(seed).normal(size=(self.length, 8)).cumsum(0) for seed in self.seeds]
+        for name, make in detectors.items():
+            shares = {
+                title: np.mean(
+                    [make(adapt).fit(x[: len(x) // 5]).predict(x[len(x) // 5 :]).mean() for x in walks]
+                )
+                for title, adapt in (("fixed", False), ("adapting", True))
+            }
+            yield {"detector": name, **shares}
 
     def attribution(self) -> Rows:
         """One of 32 correlated channels becomes independent noise of the same variance for 300 rows."""
@@ -118,7 +144,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
     experiment = Experiment(__doc__, argv)
     study = Study(experiment)
     with warnings.catch_warnings(action="ignore", category=FewWindowsWarning):
-        names = ("false_alarms", "contaminated_training", "attribution")
+        names = ("false_alarms", "contaminated_training", "random_walks", "attribution")
         return experiment.run_parts({name: getattr(study, name) for name in names})
 
 

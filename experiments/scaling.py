@@ -19,6 +19,13 @@ def detector(path: Path) -> Callable[[], Any]:
     return lambda: TadaDetector().fit(values).decision_function(values)
 
 
+def views(path: Path) -> Callable[[], Any]:
+    values, every = read_series(path).values, ("auto", "topology", "level", "swing")
+    return lambda: (
+        TadaDetector(100, 10, views=every, graph="prewhitened").fit(values).decision_function(values)
+    )
+
+
 def minibatch(path: Path) -> Callable[[], Any]:
     from lightning.pytorch import Trainer
 
@@ -81,6 +88,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
         detector: "Fit plus score",
         minibatch: "Minibatch Lightning fit from a mapped file",
         stream: "Stream",
+        views: "Fit plus score with all the views",
     }
     parts = {job.__name__: growth(job, title) for job, title in titles.items()}
     return experiment.run_parts(parts | {"exathlon": exathlon})

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 import torch
 from gudhi.sklearn.rips_persistence import RipsPersistence
+from sklearn.ensemble import IsolationForest
+from threadpoolctl import threadpool_limits
 
 from experiments._common import Experiment, best_seconds
 from tada_torch import TadaDetector, correlation_graphs, read_series, rips_diagrams
@@ -32,7 +34,7 @@ _STAGES = {
     "Lloyd": "fit_batch",
     "ATOL": "embed",
     "MCD, with held-out folds": "_estimate",
-    "baseline for explanations": "learn_baseline",
+    "baseline for explanations": "baseline",
 }
 
 
@@ -88,6 +90,43 @@ class Benchmark:
                     lambda peer=peer, values=values: peer.fit(values).score_samples(values), 1
                 )
             yield {"input": case["name"], "ours": ours, "tdaad 1.6.0": theirs, "ratio": theirs / ours}
+
+    def views(self) -> Rows:
+        """Seconds on one thread to fit on one series and score another."""
+        three = {"views": ("topology", "level", "swing"), "graph": "prewhitened"}
+        for case, values in self._cases("views"):
+            train, test = np.split(values, [len(values) // 2])
+            jobs = {
+                "default": lambda a, b: TadaDetector().fit(a).decision_function(b),
+                "three prewhitened views": lambda a, b: TadaDetector(**three).fit(a).decision_function(b),
+                "automatic": lambda a, b: TadaDetector.auto().fit(a).decision_function(b),
+                "IsolationForest": lambda a, b: IsolationForest(random_state=0).fit(a).score_samples(b),
+            }
+            with _threads(1), threadpool_limits(1):
+                yield {
+                    "input": case["name"],
+                    **{n: self.time(partial(job, train, test)) for n, job in jobs.items()},
+                }
+
+    def stream(self) -> Rows:
+        """Milliseconds for each row of a stream at stride 1, against `np.corrcoef` plus GUDHI."""
+        engine = RipsPersistence([0, 1], input_type="lower distance matrix", homology_coeff_field=2)
+        for case, values in self._cases("export"):
+            windows = sliding_windows(values[: case["window"] + 299], case["window"], 1).numpy()
+            jobs = {
+                "corrcoef + GUDHI": lambda w=windows: [
+                    engine.fit_transform([1 - np.corrcoef(x.T)]) for x in w
+                ]
+            }
+            for name, detector in (
+                ("default", TadaDetector(case["window"], 1)),
+                ("automatic", TadaDetector.auto(stride=1)),
+            ):
+                stream = detector.fit(values[:4000]).stream()
+                stream.update(values[:600])
+                jobs[name] = lambda stream=stream, rows=values[600:900]: list(map(stream.update, rows))
+            with _threads(1), threadpool_limits(1):
+                yield {"input": case["name"], **{n: 1e3 * self.time(job) / 300 for n, job in jobs.items()}}
 
     def stages(self) -> Rows:
         """Per cent of fit plus score, on one thread."""
@@ -180,6 +219,12 @@ class Benchmark:
                 yield case, np.random.default_rng(0).normal(size=(case["rows"], case["channels"]))
             elif self.data is None:
                 print(f"Skipping {case['name']}: it needs --data.", file=sys.stderr)
+            elif case["source"] == "smd":
+                run = np.load(min(self.data.glob("runs/smd/*.npz")))
+                yield (
+                    case,
+                    np.concatenate([np.tile(run[part], (case["times"], 1)) for part in ("train", "test")]),
+                )
             else:
                 yield case, exathlon_channels(self.data, case.get("channels"))
 
@@ -212,7 +257,17 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
     experiment = Experiment(__doc__, argv)
     benchmark = Benchmark(experiment)
     _fit_and_score(np.random.default_rng(0).normal(size=(500, 8)), 50)
-    names = ("persistence", "threads", "detector", "stages", "export", "export_memory", "startup")
+    names = (
+        "persistence",
+        "threads",
+        "detector",
+        "views",
+        "stream",
+        "stages",
+        "export",
+        "export_memory",
+        "startup",
+    )
     return experiment.run_parts({name: getattr(benchmark, name) for name in names})
 
 

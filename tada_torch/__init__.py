@@ -1,4 +1,4 @@
-"""Detect changes in the dependency structure of multivariate time series."""
+"""Find faults in multivariate time series, above all changes in how channels depend on each other."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tada_torch.topology import Diagrams, correlation_graphs, rips_diagrams
     from tada_torch.training import TadaDataModule, TadaModule
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _aliases.install()
 

@@ -15,6 +15,9 @@ detector:
   - {name: "Wheels, 10,000 x 64", source: wheels, window: 500}
   - {name: "noise, 46,000 x 8", source: noise, channels: 8, rows: 46000, window: 100}
   - {name: "Exathlon, 2,624 x 240", source: exathlon, channels: 240, window: 100}
+views:
+  - {name: "SMD, 23,700 x 38", source: smd, times: 1}
+  - {name: "The same ten times over", source: smd, times: 10}
 export:
   - {name: "noise, 100 x 8", source: noise, channels: 8, rows: 10000, window: 100}
   - {name: "Wheels, 500 x 64", source: wheels, window: 500}
@@ -23,4 +26,5 @@ small:
   persistence: [{name: Wheels, source: wheels, window: 500, windows: 3}]
   threads: [{name: Wheels, source: wheels, window: 500, stride: 100}]
   detector: [{name: noise, source: noise, channels: 8, rows: 1000, window: 100}]
+  views: [{name: noise, source: noise, channels: 8, rows: 1000}]
   export: [{name: noise, source: noise, channels: 8, rows: 1000, window: 100}]

@@ -101,6 +101,7 @@ def _run(
                 "range_pr_auc": 0.0,
                 "vus_pr": 0.0,
                 "roc_auc": 0.5,
+                "average_precision": 0.0,
                 "seconds": None,
                 "error": str(error)[:200],
             }

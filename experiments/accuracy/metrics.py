@@ -3,7 +3,7 @@
 import numpy as np
 from aeon.benchmarking.metrics.anomaly_detection import range_pr_auc_score
 from scipy.ndimage import maximum_filter1d
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import average_precision_score, roc_auc_score
 
 _THRESHOLDS = 250
 
@@ -15,6 +15,7 @@ def measure(labels: np.ndarray, scores: np.ndarray, buffer: int) -> dict[str, fl
         "range_pr_auc": 0.0 if constant else range_pr_auc_score(labels, scores, buffer_size=buffer),
         "vus_pr": 0.0 if constant else vus_pr(labels, scores, buffer),
         "roc_auc": roc_auc_score(labels, scores),
+        "average_precision": average_precision_score(labels, scores),
     }
 
 

@@ -10,7 +10,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 SOLVED = 0.9
-_MEASURES = {"range_pr_auc": "Range-PR-AUC", "vus_pr": "VUS-PR", "roc_auc": "ROC AUC"}
+_MEASURES = {
+    "range_pr_auc": "Range-PR-AUC",
+    "vus_pr": "VUS-PR",
+    "roc_auc": "ROC AUC",
+    "average_precision": "average precision",
+}
 
 
 def summary_rows(runs: pd.DataFrame, methods: list[str]) -> list[dict[str, Any]]:

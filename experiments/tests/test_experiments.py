@@ -13,6 +13,7 @@ from experiments.accuracy import __main__ as accuracy
 from experiments.accuracy import groups, suites
 from experiments.accuracy.metrics import vus_pr
 from experiments.accuracy.torsk import torsk_scores
+from experiments.real import __main__ as real
 
 ROOT = Path(__file__).parents[2]
 
@@ -121,6 +122,18 @@ def test_torsk_notices_a_change_of_frequency():
     assert 1850 <= 10 * torsk_scores(values, 100, 10).argmax() <= 2100
 
 
+def test_the_benchmark_on_real_recordings_takes_any_folder_of_runs(tmp_path):
+    (tmp_path / "mine/pumps").mkdir(parents=True)
+    train, test = np.random.default_rng(0).normal(size=(2, 700, 3))
+    labels = np.arange(700) // 100 == 3
+    test[labels, 1] += 6
+    culprits = '[{"start": 300, "end": 400, "channels": [1]}]'
+    np.savez(tmp_path / "mine/pumps/one", train=train, test=test, labels=labels, culprits=culprits)
+    runs = real.main(small("real", tmp_path, "--data", tmp_path / "mine")).set_index("method")
+    assert runs.loc[["Automatic", "Hotelling's T²"], "ROC AUC"].min() > 0.95
+    assert runs.loc["Automatic", "culprits"] == 1
+
+
 def test_alarm_study(tmp_path):
     tables = alarms.main(small("alarms", tmp_path))
     assert all(row["windows, 0.05"] < 5 for row in tables["false_alarms"])
@@ -135,7 +148,7 @@ def test_centre_error_falls(tmp_path):
 
 def test_speed_benchmark_fills_its_tables(tmp_path):
     tables = speed.main(small("speed", tmp_path))
-    assert [len(rows) for rows in tables.values()] == [1, 1, 1, 1, 1, 2, 4]
+    assert [len(rows) for rows in tables.values()] == [1, 1, 1, 1, 1, 1, 1, 2, 4]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
