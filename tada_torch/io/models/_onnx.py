@@ -133,24 +133,23 @@ def _shield_products(graph: onnx.GraphProto) -> None:
 
     Older ONNX Runtimes fuse it with a neighbouring transpose or scale, and then have no kernel for that.
     """
-    types = {value.name: value.type.tensor_type for value in (*graph.value_info, *graph.input, *graph.output)}
+    types = {value.name: value.type.tensor_type.elem_type for value in (*graph.value_info, *graph.input)}
+    types |= {value.name: value.data_type for value in graph.initializer}
     nodes: list[onnx.NodeProto] = []
+
+    def add_reshape(source: str, target: str) -> None:
+        nodes.append(onnx.helper.make_node("Shape", [source], [f"{target}_shape"]))
+        nodes.append(onnx.helper.make_node("Reshape", [source, f"{target}_shape"], [target]))
+
     for node in graph.node:
-        before: list[onnx.NodeProto] = []
-        after: list[onnx.NodeProto] = []
-        for names, added in ((node.input, before), (node.output, after)) if node.op_type == "MatMul" else ():
-            for index, name in enumerate(names):
-                if (
-                    name in types
-                    and types[name].elem_type == onnx.TensorProto.DOUBLE
-                    and types[name].shape.dim
-                ):
-                    inner = names[index] = f"{name}_shielded_{len(nodes)}_{index}"
-                    source, target = (name, inner) if added is before else (inner, name)
-                    same = [0] * len(types[name].shape.dim)
-                    added.append(onnx.helper.make_node("Constant", [], [f"{inner}_shape"], value_ints=same))
-                    added.append(onnx.helper.make_node("Reshape", [source, f"{inner}_shape"], [target]))
-        nodes += [*before, copy.deepcopy(node), *after]
+        if node.op_type != "MatMul" or onnx.TensorProto.FLOAT in map(types.get, [*node.input, *node.output]):
+            nodes.append(copy.deepcopy(node))
+            continue
+        left, right, product = (f"{node.output[0]}_{part}" for part in ("left", "right", "product"))
+        add_reshape(node.input[0], left)
+        add_reshape(node.input[1], right)
+        nodes.append(onnx.helper.make_node("MatMul", [left, right], [product]))
+        add_reshape(product, node.output[0])
     graph.ClearField("node")
     graph.node.extend(nodes)
 
