@@ -129,27 +129,27 @@ def _name_the_batch(graph: onnx.GraphProto) -> None:
 
 
 def _shield_products(graph: onnx.GraphProto) -> None:
-    """Put a `Reshape` that changes nothing on each side of each float64 `MatMul`.
+    """Put a `Sum` of one term, which no optimiser removes, on each side of each float64 `MatMul`.
 
-    Older ONNX Runtimes fuse it with a neighbouring transpose or scale, and then have no kernel for that.
+    ONNX Runtime before 1.32 fuses it with a neighbouring transpose or scale, and then has no kernel.
     """
     types = {value.name: value.type.tensor_type.elem_type for value in (*graph.value_info, *graph.input)}
     types |= {value.name: value.data_type for value in graph.initializer}
     nodes: list[onnx.NodeProto] = []
 
-    def add_reshape(source: str, target: str) -> None:
-        nodes.append(onnx.helper.make_node("Shape", [source], [f"{target}_shape"]))
-        nodes.append(onnx.helper.make_node("Reshape", [source, f"{target}_shape"], [target]))
+    def add_copy(source: str, target: str) -> None:
+        nodes.append(onnx.helper.make_node("Sum", [source], [target]))
 
     for node in graph.node:
-        if node.op_type != "MatMul" or onnx.TensorProto.FLOAT in map(types.get, [*node.input, *node.output]):
+        known = {types.get(name) for name in (*node.input, *node.output)}
+        if node.op_type != "MatMul" or known - {None, onnx.TensorProto.DOUBLE}:
             nodes.append(copy.deepcopy(node))
             continue
         left, right, product = (f"{node.output[0]}_{part}" for part in ("left", "right", "product"))
-        add_reshape(node.input[0], left)
-        add_reshape(node.input[1], right)
+        add_copy(node.input[0], left)
+        add_copy(node.input[1], right)
         nodes.append(onnx.helper.make_node("MatMul", [left, right], [product]))
-        add_reshape(product, node.output[0])
+        add_copy(product, node.output[0])
     graph.ClearField("node")
     graph.node.extend(nodes)
 

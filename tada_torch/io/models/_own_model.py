@@ -23,7 +23,7 @@ def export_onnx(
     """Write a model that holds `TopologicalFeatures` or calls `rips_diagrams`, in evaluation mode.
 
     The file has standard operators only, and takes any batch size. Nothing is written unless ONNX Runtime
-    gives the model's own results, on the example and on its first item alone.
+    gives the model's own results, on the example and on batches of one and of three.
 
     Args:
         model: Any module that `torch.export` can trace. It is left as it is.
@@ -48,7 +48,7 @@ def export_onnx(
         pair = tuple(batch[[0, -1]] for batch in inputs)
         content = to_onnx(live, pair, names, outputs).SerializeToString()
         session = open_session(content)
-        for probe in (inputs, tuple(batch[:1] for batch in inputs)):
+        for probe in (inputs, *(tuple(batch[rows] for batch in inputs) for rows in ([0], [0, -1, 0]))):
             feed = {name: batch.numpy() for name, batch in zip(names, probe, strict=True)}
             found = session.run(None, {given.name: feed[given.name] for given in session.get_inputs()})
             if not all(map(_agree, found, _results(live, probe))):
