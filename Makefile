@@ -17,6 +17,8 @@ demo: .venv/.ready
 test: .venv/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
+# ONNX export needs a newer torch than the library does.
+test-oldest: TESTS ?= -k "not onnx and not both_formats"
 test-oldest: .venv-oldest/.ready
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba $(OLD)/pytest -q -n 2 --dist loadfile $(TESTS)
 

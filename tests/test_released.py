@@ -4,6 +4,7 @@ import gzip
 import json
 import pickle
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -118,6 +119,7 @@ def test_a_pickled_stream_goes_on_where_it_stopped(release):
 
 
 @pytest.mark.parametrize("release", FORMATS)
+@pytest.mark.skipif(version("pandas") < "3", reason="these pickles hold a DataFrame of pandas 3")
 def test_a_pickled_module_predicts_on_a_pickled_data_module(release):
     (module, expected), (data, _) = (stored(f"{release}/{name}.pickle.gz") for name in ("module", "data"))
     scores = torch.cat(Trainer(logger=False, enable_progress_bar=False).predict(module, data))
