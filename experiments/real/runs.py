@@ -26,6 +26,11 @@ def find_runs(folder: Path, skipped: list[str]) -> Iterator[Run]:
         with np.load(path) as run:
             if path.parent.name not in skipped and {"train", "test", "labels"} <= set(run.files):
                 culprits = json.loads(str(run["culprits"])) if "culprits" in run.files else []
+                names = [str(name) for name in run["channels"]] if "channels" in run.files else []
+                for event in culprits:
+                    event["channels"] = [
+                        names.index(c) if isinstance(c, str) else c for c in event["channels"]
+                    ]
                 train, test = (
                     run[name].astype(float).reshape(len(run[name]), -1) for name in ("train", "test")
                 )

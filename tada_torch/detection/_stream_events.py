@@ -13,7 +13,7 @@ from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.io.series import format_duration
 
-_MOST_WAITING = 10_000
+_MOST_WAITING = 32
 _STALL_ROWS = 24
 _ROWS_KEPT = 512
 
@@ -57,9 +57,14 @@ class EventTracker:
 
     def __init__(self, model: Callable[[], FittedModel]) -> None:
         self._model = model
-        self.waiting: deque[StreamEvent] = deque(maxlen=_MOST_WAITING)
+        self.waiting: deque[StreamEvent] = deque()
         self.episode: _Episode | None = None
         self._silence: list[Any] | None = None  # the row and time at which the feed fell silent
+
+    def forget_old(self) -> None:
+        """A caller who never asks for the records must not fill the memory with them."""
+        while len(self.waiting) > _MOST_WAITING:
+            self.waiting.popleft()
 
     def observe(self, score: float, threshold: float, recent: np.ndarray, row: int, time: Any) -> None:
         """Take the score of the window that ends with `recent`, the latest rows."""

@@ -54,6 +54,11 @@ def assemble(params: Mapping[str, Any], reading: Reading, shortest: int, n_rows:
         views += [view.sized(size, len(channels)) for view in own if size == sizes[0] or not view.window]
     if "auto" not in kinds:
         return Scorer(views, channels, stride).eval()
+    if given is None and n_rows < automatic.LEAST_ROWS:
+        raise ValueError(
+            f"{n_rows} rows are too few to tell what is normal: any threshold would be a guess. Give at least "
+            f"{automatic.LEAST_ROWS}, and better some thousands."
+        )
     chosen, weights, usual_stride = automatic.choose(len(channels), longest, given)
     stride = usual_stride if stride is None else stride
     return Scorer(chosen + views, channels, stride, weights + [1.0] * len(views)).eval()

@@ -6,6 +6,7 @@ from tada_torch.nn.views.forecaster import LAGS
 _FORECASTS = (8 + LAGS, 32 + LAGS, 128 + LAGS)
 _VALUE_PAIRS, _RESIDUAL_PAIRS = 64 + LAGS, 256 + LAGS
 _STRIDE = 8
+LEAST_ROWS = 64
 # A correlation needs this many rows to say anything.
 _SHORTEST_FOR_PAIRS = 32
 

@@ -167,6 +167,8 @@ def long_pieces(table: Table, window: int) -> list[tuple[int, int]]:
 def as_table(data: Any) -> Table:
     if isinstance(data, Table):
         return data
+    if hasattr(data, "toarray"):
+        raise TypeError("Sparse input is not supported. Convert it with X.toarray().")
     if isinstance(data, Mapping):
         raise ValueError("Expected one series, got a dict. Give one of its values, or a DataFrame of it.")
     if isinstance(data, str | os.PathLike):
@@ -175,8 +177,6 @@ def as_table(data: Any) -> Table:
         data = as_series(data)
     if isinstance(data, Series):
         table = Table(data.values, data.channels if data.named else None, data.times, data.labels, data)
-    elif hasattr(data, "toarray"):
-        raise TypeError("Sparse input is not supported. Convert it with X.toarray().")
     else:
         values = np.asarray(_unwrapped(data))
         values = values.astype(np.float64) if values.dtype == object else values

@@ -32,10 +32,6 @@ def changed(*spans, length=3000, seed=1):
     return frame
 
 
-def clear(events):
-    return [event for event in events if event.score > 25]
-
-
 def test_a_lasting_change_alarms_and_then_counts_as_normal(adapting):
     frame = changed((1000, 3000))
     alarms = adapting.predict(frame)
@@ -46,7 +42,10 @@ def test_a_lasting_change_alarms_and_then_counts_as_normal(adapting):
     assert events.loc[events["rank"].idxmin(), "sentence"].endswith("counted as normal")
     stream = adapting.stream()
     stream.update(frame)
-    assert [event.state for event in clear(stream.events())][:2] == ["open", "accepted"]
+    assert [event.state for event in stream.events() if 1000 <= event.start_row < 1020] == [
+        "open",
+        "accepted",
+    ]
 
 
 def test_short_faults_do_not_poison_it(adapting):
@@ -170,10 +169,10 @@ def test_records_score_alike_in_any_key_order_and_any_split(named):
     frame, random = plant(1, 60), np.random.default_rng(0)
     records = frame.to_dict("records")
     records[1:] = [{key: record[key] for key in random.permutation(list(record))} for record in records[1:]]
-    records[30]["heat"], frame.iloc[30, 2] = "Comm Fail", np.nan
+    records[30]["heat"], frame.iloc[30, 2] = "overhauled", np.nan
     single = detector.stream()
     assert single.update([]) == single.update(frame[:0]) == single.update(np.empty((0, 4))) == []
-    with pytest.warns(UserWarning):
+    with pytest.warns(UserWarning, match="overhauled"):
         for results in (
             [r for one in records for r in single.update(one)],
             detector.stream().update(records),

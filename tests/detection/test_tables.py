@@ -131,12 +131,18 @@ def test_scikit_learns_names_and_signs():
 
 _ORDER = "Rows are a series: a row's score depends on its neighbours."
 _WINDOWS = "transform gives one row for each window, not for each input row."
-_ONE_CHANNEL = (
-    "A 1-D array is one channel, and the error names channels and windows, not features and samples."
-)
+_WORDING = "It is refused, but in words about rows, channels and windows, not samples and features."
 EXPECTED_FAILURES = {
     "check_methods_sample_order_invariance": _ORDER,
     "check_methods_subset_invariance": _ORDER,
+    "check_transformer_general": _WINDOWS,
+    "check_transformer_data_not_an_array": _WINDOWS,
+    "check_n_features_in_after_fitting": _WORDING,
+    "check_complex_data": _WORDING,
+    "check_estimators_empty_data_messages": _WORDING,
+    "check_fit2d_1sample": _WORDING,
+    "check_fit2d_1feature": _WORDING,
+    "check_fit2d_predict1d": _WORDING,
 }
 
 

@@ -127,28 +127,27 @@ def _name_the_batch(graph: onnx.GraphProto) -> None:
 
 
 def _shield_products(graph: onnx.GraphProto) -> None:
-    """Put a `Reshape` that changes nothing on each side of each float64 `MatMul`.
+    """Put a `Sum` of one term, which no optimiser removes, on each side of each float64 `MatMul`.
 
-    Older ONNX Runtimes fuse it with a neighbouring transpose or scale, and then have no kernel for that.
+    ONNX Runtime before 1.32 fuses it with a neighbouring transpose or scale, and then has no kernel.
     """
-    types = {value.name: value.type.tensor_type for value in (*graph.value_info, *graph.input, *graph.output)}
+    types = {value.name: value.type.tensor_type.elem_type for value in (*graph.value_info, *graph.input)}
+    types |= {value.name: value.data_type for value in graph.initializer}
     nodes: list[onnx.NodeProto] = []
+
+    def add_copy(source: str, target: str) -> None:
+        nodes.append(onnx.helper.make_node("Sum", [source], [target]))
+
     for node in graph.node:
-        before: list[onnx.NodeProto] = []
-        after: list[onnx.NodeProto] = []
-        for names, added in ((node.input, before), (node.output, after)) if node.op_type == "MatMul" else ():
-            for index, name in enumerate(names):
-                if (
-                    name in types
-                    and types[name].elem_type == onnx.TensorProto.DOUBLE
-                    and types[name].shape.dim
-                ):
-                    inner = names[index] = f"{name}_shielded_{len(nodes)}_{index}"
-                    source, target = (name, inner) if added is before else (inner, name)
-                    same = [0] * len(types[name].shape.dim)
-                    added.append(onnx.helper.make_node("Constant", [], [f"{inner}_shape"], value_ints=same))
-                    added.append(onnx.helper.make_node("Reshape", [source, f"{inner}_shape"], [target]))
-        nodes += [*before, copy.deepcopy(node), *after]
+        known = {types.get(name) for name in (*node.input, *node.output)}
+        if node.op_type != "MatMul" or known - {None, onnx.TensorProto.DOUBLE}:
+            nodes.append(copy.deepcopy(node))
+            continue
+        left, right, product = (f"{node.output[0]}_{part}" for part in ("left", "right", "product"))
+        add_copy(node.input[0], left)
+        add_copy(node.input[1], right)
+        nodes.append(onnx.helper.make_node("MatMul", [left, right], [product]))
+        add_copy(product, node.output[0])
     graph.ClearField("node")
     graph.node.extend(nodes)
 
