@@ -97,9 +97,9 @@ class Adapter:
                 return False
             self.rows, self.is_fault = self.rows[start:], np.zeros(len(self.rows) - start, dtype=bool)
             return True
-        as_trained = strengths if self.scorer is self.trained else self._strengths(self.trained, recent)
-        if np.quantile(as_trained, 0.75) < 0.4:
-            self.scorer = self.trained
+        if _is_usual(strengths):
+            if self.scorer is not self.trained and _is_usual(self._strengths(self.trained, recent)):
+                self.scorer = self.trained
         elif not self.is_fault[-judged:].all():
             near_fault = maximum_filter1d(self.is_fault, alarm_window(self.trained) | 1)
             spans = [
@@ -126,3 +126,8 @@ class Adapter:
         except ValueError:  # A view could not be fitted on so little. A later review has more.
             return False
         return True
+
+
+def _is_usual(strengths: np.ndarray) -> bool:
+    """Whether three rows in four are well short of the threshold."""
+    return bool(np.quantile(strengths, 0.75) < 0.4)

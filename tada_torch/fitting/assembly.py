@@ -56,8 +56,8 @@ def assemble(params: Mapping[str, Any], reading: Reading, shortest: int, n_rows:
         return Scorer(views, channels, stride).eval()
     if given is None and n_rows < automatic.LEAST_ROWS:
         raise ValueError(
-            f"{n_rows} rows are too few to tell what is normal: any threshold would be a guess. Give at least "
-            f"{automatic.LEAST_ROWS}, and better some thousands."
+            f"{n_rows} rows are too few to tell what is normal: any threshold would be a guess. Give "
+            f"at least {automatic.LEAST_ROWS}, and better some thousands."
         )
     chosen, weights, usual_stride = automatic.choose(len(channels), longest, given)
     stride = usual_stride if stride is None else stride

@@ -170,10 +170,14 @@ class FittedModel:
             tensors |= {f"baseline.{index}.{name}": value for name, value in baseline.items()}
         if self.normal is not None:
             tensors |= {
-                f"normal.{n}": torch.tensor(getattr(self.normal, n)) for n in NormalScores._fields[:3]
+                f"normal.{n}": torch.from_numpy(np.array(getattr(self.normal, n)))
+                for n in NormalScores._fields[:3]
             }
         if self.profile is not None:
-            tensors |= {f"profile.{name}": torch.tensor(own) for name, own in self.profile._asdict().items()}
+            tensors |= {
+                f"profile.{name}": torch.from_numpy(np.array(own))
+                for name, own in self.profile._asdict().items()
+            }
         header = {
             "scorer": describe(self.scorer),
             "named": self.named,

@@ -13,7 +13,7 @@ from torch.utils import cpp_extension
 
 from tada_torch import Diagrams, TadaDetector, correlation_graphs, read_series, rips_diagrams
 from tada_torch.datasets import topological_wheels
-from tada_torch.io.models._onnx import onnx_diagrams, to_onnx
+from tada_torch.io.models._onnx import to_onnx
 from tada_torch.topology import CoherenceGraph, sliding_windows
 from tests.oracles import GRAPH_KINDS, assert_same_bars, coupled_series, random_graph
 
@@ -129,7 +129,7 @@ def test_other_models_export_to_both_formats(tmp_path, options):
 def test_onnx_persistence_equals_the_sweep():
     class Persistence(nn.Module):
         def forward(self, graphs):
-            return tuple(onnx_diagrams(graphs, 1, 1e-6))
+            return tuple(rips_diagrams(graphs))
 
     for size in (2, 3, 5, 9, 17, 65, 130):
         example = torch.zeros(2, size, size, dtype=torch.float64)

@@ -21,7 +21,6 @@ from torch import Tensor, nn
 
 from tada_torch.io.models import _onnx_persistence
 from tada_torch.nn import Scorer
-from tada_torch.topology import Diagrams, rips_diagrams
 from tada_torch.topology.portable import MAX_VERTICES
 
 _OUTPUTS = ("scores", "alarms", "center_scores")
@@ -96,11 +95,6 @@ def to_onnx(
     _shield_products(model.graph)
     _name_the_batch(model.graph)
     return model
-
-
-def onnx_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
-    """`rips_diagrams` in float64."""
-    return rips_diagrams(graphs.double(), max_dim, min_persistence=min_persistence)
 
 
 def _tidy(graph: onnx.GraphProto, nested: bool) -> None:
