@@ -1,6 +1,7 @@
-"""What scikit-learn's tools expect of a detector, beyond fitting and scoring."""
+"""The base of the detector: its fitted state, the forms its input takes, and scikit-learn's habits."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,15 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
+from tada_torch.detection.fleet import Fleet
 from tada_torch.fitting.model import FittedModel
-from tada_torch.fitting.tables import Table
+from tada_torch.fitting.scoring import cpu_work
+from tada_torch.fitting.tables import Table, is_many, naming, series_name
 
 
 class Estimator(TransformerMixin, BaseEstimator):
     _fitted: FittedModel
+    machines_: dict[Any, Self]
 
     @property
     def n_features_in_(self) -> int:
@@ -46,6 +50,33 @@ class Estimator(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def for_machine(self, name: Any) -> Self:
+        """A machine's own detector, or the one that serves all."""
+        if "machines_" not in vars(self):
+            return self
+        found = {str(key): own for key, own in self.machines_.items()}.get(str(name))
+        if found is None:
+            known = ", ".join(map(str, list(self.machines_)[:8]))
+            raise ValueError(f"There is no model for {name!r}, only for {known}. Fit on its data too.")
+        return found
+
+    @cpu_work()
+    def _each(self, data: Any, work: Callable[[Self, Table], Any], by_row: bool = False) -> Any:
+        """`work` for one series, for each of a list, or for each machine."""
+        if fleet := Fleet.of(data, {"absent_ok": True} | self._any_model.reading.kept):
+            results = {}
+            for name, own in fleet.machines.items():
+                with naming(f"Machine {name!r}"):
+                    results[name] = self.for_machine(name)._each(own, work)
+            return fleet.gather(results, len(data) if by_row and fleet.is_one_table else None)
+        if not is_many(data):
+            return work(self, self._model.reading.table(data))
+        in_order = []
+        for index, one in enumerate(data):
+            with naming(series_name(one, index)):
+                in_order.append(work(self, self._model.reading.table(one)))
+        return in_order
 
     @property
     def _model(self) -> FittedModel:

@@ -24,7 +24,7 @@ from tada_torch.fitting.calibration import alarm_window, normal_scores
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.order import fit_alone, fit_model, unbroken
 from tada_torch.fitting.scoring import cpu_work, on_cpu
-from tada_torch.fitting.tables import Table, as_table, as_tables, is_many, long_pieces, naming, series_name
+from tada_torch.fitting.tables import Table, as_table, as_tables, is_many, long_pieces
 from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_few
 from tada_torch.io.models import build, describe, export_scorer, read_model_file, write_model_file
 from tada_torch.nn import Scorer, View
@@ -70,8 +70,6 @@ class TadaDetector(Estimator):
     # For pickles of formats 1 and 2, which lack them.
     min_std = DEFAULT_MIN_STD
     adapt: bool | int | str = False
-
-    machines_: dict[Any, "TadaDetector"]
 
     def __init__(
         self,
@@ -342,16 +340,6 @@ class TadaDetector(Estimator):
         """The options that read further files as the training data was read."""
         return self._any_model.reading.reader_options(**given)
 
-    def for_machine(self, name: Any) -> "TadaDetector":
-        """A machine's own detector, or the one that serves all."""
-        if "machines_" not in vars(self):
-            return self
-        found = {str(key): own for key, own in self.machines_.items()}.get(str(name))
-        if found is None:
-            known = ", ".join(map(str, list(self.machines_)[:8]))
-            raise ValueError(f"There is no model for {name!r}, only for {known}. Fit on its data too.")
-        return found
-
     @cpu_work()
     def findings(self, X: Any, merge_gap: int | str | None = None) -> Findings:
         """Scores and events of one series, from one pass over it."""
@@ -392,20 +380,3 @@ class TadaDetector(Estimator):
 
     def _shared(self) -> Shared:
         return Shared(progress=self.progress)
-
-    @cpu_work()
-    def _each(self, data: Any, work: Callable[["TadaDetector", Table], Any], by_row: bool = False) -> Any:
-        """`work` for one series, for each of a list, or for each machine."""
-        if fleet := Fleet.of(data, {"absent_ok": True} | self._any_model.reading.kept):
-            results = {}
-            for name, own in fleet.machines.items():
-                with naming(f"Machine {name!r}"):
-                    results[name] = self.for_machine(name)._each(own, work)
-            return fleet.gather(results, len(data) if by_row and fleet.is_one_table else None)
-        if not is_many(data):
-            return work(self, self._model.reading.table(data))
-        in_order = []
-        for index, one in enumerate(data):
-            with naming(series_name(one, index)):
-                in_order.append(work(self, self._model.reading.table(one)))
-        return in_order

@@ -85,7 +85,7 @@ class DiagramCache:
         return diagrams
 
     def _path(self, rows: np.ndarray, layout: Layout) -> Path | None:
-        if self.folder is None:
+        if self.folder is None or "own" in describe(self.graph):
             return None
         settings = [_VERSION, sys.byteorder, rows.shape, layout.window, layout.stride, self.max_dim]
         key = hashlib.sha256(json.dumps([*settings, MIN_PERSISTENCE, describe(self.graph)]).encode())

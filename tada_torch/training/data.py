@@ -192,15 +192,18 @@ class TadaDataModule(LightningDataModule):
         def diagrams(layout: Layout, graph: Graph, max_dim: int) -> list[Diagrams]:
             for dataset in self._datasets.values():
                 served = dataset.layout.identity, self.window, self.stride, describe(self._batch_graph)
-                if served == (layout.identity, layout.window, layout.stride, describe(graph)):
+                if (
+                    served == (layout.identity, layout.window, layout.stride, describe(graph))
+                    and max_dim == self.max_dim
+                ):
                     return dataset.chunks
-            return self._diagrams(layout, graph, ranks)
+            return self._diagrams(layout, graph, max_dim, ranks)
 
         return Shared(ranks=ranks, cached_diagrams=diagrams)
 
-    def _diagrams(self, layout: Layout, graph: Graph, ranks: Ranks) -> list[Diagrams]:
+    def _diagrams(self, layout: Layout, graph: Graph, max_dim: int, ranks: Ranks) -> list[Diagrams]:
         progress = self.trainer is not None and self.trainer.progress_bar_callback is not None
-        self._cache.graph = graph
+        self._cache.graph, self._cache.max_dim = graph, max_dim
         return self._cache.chunks(layout, ranks, progress)
 
     def _reading(self, split: str) -> Reading:
@@ -247,7 +250,7 @@ class TadaDataModule(LightningDataModule):
                 count_windows(len(values), self.window, self.stride, f"Series {index} of the {split} split")
             with torch.device("cpu"):
                 graph = self._batch_graph
-                chunks = [] if graph is None else self._diagrams(layout, graph, self._ranks())
+                chunks = [] if graph is None else self._diagrams(layout, graph, self.max_dim, self._ranks())
             first_rows, shares = np.array(self._split(split)[1]), self._anomalous_shares(split, layout)
             self._datasets[split] = WindowDataset(layout, chunks, first_rows, shares, self.label_share)
         return self._datasets[split]

@@ -117,3 +117,12 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
         detector.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_detector_loaded_under_inference_mode_can_be_calibrated_and_updated(tmp_path):
+    TadaDetector(30).fit(coupled_series()).save(tmp_path / "model.tada")
+    with torch.inference_mode():
+        detector = TadaDetector.load(tmp_path / "model.tada")
+    fresh = coupled_series(seed=1)
+    assert detector.calibrate(fresh, 0.2).predict(fresh).mean() == pytest.approx(0.2, abs=0.02)
+    assert detector.update(fresh).predict(fresh).mean() < 0.2

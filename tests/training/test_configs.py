@@ -43,3 +43,14 @@ def test_own_files_and_one_line_errors(tmp_path, monkeypatch, capsys):
         assert main(["train", *wrong]) == 1
         assert capsys.readouterr().err.splitlines()[-1].startswith("tada: error: ")
     assert pd.read_csv("pump.csv").shape == (2000, 6)
+
+
+def test_own_files_for_a_config_of_generated_data_get_a_remedy_that_works(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame(coupled_series(), columns=list("abcdef")).to_csv("pump.csv", index=False)
+    config = ["train", "--config", str(CONFIGS[0].with_stem("mahalanobis"))]
+    assert main([*config, "--data.train", "pump.csv"]) == 1
+    error = capsys.readouterr().err.splitlines()[-1]
+    assert "--data TadaDataModule" in error
+    assert "Union" not in error
+    assert main([*config, "--data", "TadaDataModule", "--data.train", "pump.csv"]) == 0

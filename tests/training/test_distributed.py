@@ -35,6 +35,10 @@ for name, cache in (("batch", "cache"), ("minibatch", None), ("neural", "cache")
         "scores": torch.from_numpy(np.concatenate(detector.window_scores(series))),
         "threshold": detector.threshold_,
     }
+module, data = TadaModule(views="topology,forecast,level"), TadaDataModule(series, window=(20, 40))
+trainer = Trainer(accelerator="cpu", devices=2, strategy="ddp", enable_progress_bar=False)
+trainer.fit(module, data)
+torch.save(torch.cat(trainer.predict(module, data)), f"views{trainer.global_rank}.pt")
 torch.save(results, f"rank{trainer.global_rank}.pt")
 trainer.strategy.barrier()
 """
@@ -43,11 +47,16 @@ WINDOWS = 3 * 241
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
+def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ddp")
     np.save(folder / "series.npy", SERIES)
     (folder / "script.py").write_text(SCRIPT)
     subprocess.run([sys.executable, "script.py"], cwd=folder, check=True, timeout=300)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
     return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
 
 
@@ -76,3 +85,11 @@ def test_a_trained_network_is_the_same_on_both_ranks(ranks):
     first, second = (rank["neural"] for rank in ranks)
     torch.testing.assert_close(first, second)
     torch.testing.assert_close(first["predicted"], first["scores"], rtol=1e-4, atol=1e-5)
+
+
+def test_several_views_and_windows_give_the_one_process_scores(folder):
+    expected = TadaDetector((20, 40), views="topology,forecast,level").fit(SERIES).window_scores(SERIES)
+    for rank in range(2):
+        np.testing.assert_allclose(
+            torch.load(folder / f"views{rank}.pt"), np.concatenate(expected), rtol=1e-5
+        )
