@@ -16,6 +16,7 @@ from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.rows import RowScores, is_sharpened
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.fitting.tables import Table
+from tada_torch.nn.views.layout import Shared
 
 # Naming channels takes some milliseconds for each event, so only this many of the strongest get them.
 MOST_DESCRIBED = 100
@@ -96,13 +97,23 @@ class Findings:
             )
         return self._explanations[rows]
 
+    def _alarms_between(self, first: int, stop: int) -> np.ndarray:
+        """From the rows round about, if a long series has not been scored anyway."""
+        scorer, table = self.model.scorer, self.table
+        if "rows" in vars(self) or len(table.pieces) > 1:
+            return self.alarms[first:stop]
+        low = max(0, first - scorer.window) // scorer.stride * scorer.stride
+        nearby = self.model.row_scores(Table(table.values[low : stop + 2 * scorer.window]), Shared())
+        return nearby.sharp[first - low : stop - low] > self.threshold
+
     def _changes(self, start: int, end: int, scores: np.ndarray) -> list[Change]:
         values, reach = self.table.values, min(max(3 * (end - start), 300), _MOST_ROWS_COMPARED)
         before, after = (
             np.arange(max(0, start - reach), start),
             np.arange(end + 1, min(len(values), end + reach)),
         )
-        before, after = (rows[~self.alarms[rows]] for rows in (before, after))
+        quiet = ~self._alarms_between(max(0, start - reach), min(len(values), end + 1 + reach))
+        before, after = (rows[quiet[rows - max(0, start - reach)]] for rows in (before, after))
         context = before if len(before) >= reach / 3 else np.concatenate([before, after])
         # The ends of an event are blurred by the windows, so its middle speaks for it.
         margin = (end - start) // 8 if end - start > 48 else 0

@@ -1,6 +1,6 @@
 """From a detector's parameters to its unfitted scorer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -28,10 +28,10 @@ from tada_torch.topology.persistence import check_homology
 from tada_torch.topology.windows import REVERSALS
 
 
-def assemble(params: Mapping[str, Any], reading: Reading, shortest: int, n_rows: int) -> Scorer:
+def assemble(params: Mapping[str, Any], reading: Reading, lengths: Sequence[int], n_rows: int) -> Scorer:
     """One view of each kind for each window size. A view that has its own window comes once.
 
-    Automatic windows suit training data of `n_rows` rows, whose shortest series has `shortest`.
+    Automatic windows suit training data of `n_rows` rows, in series that run unbroken for `lengths`.
     """
     channels, stride = reading.channels, in_rows("stride", params["stride"], reading.period)
     one_of("reversal", params["reversal"], REVERSALS)
@@ -44,7 +44,7 @@ def assemble(params: Mapping[str, Any], reading: Reading, shortest: int, n_rows:
     own = [view for view in wanted if isinstance(view, View)]
     kinds = [one_of("views", kind, ["auto", *KINDS]) for kind in wanted if kind not in own]
     given = None if is_auto(params["window"]) else window_sizes(params["window"], reading.period)
-    longest = automatic.longest_window(shortest, n_rows)
+    longest = automatic.longest_window(lengths, n_rows)
     sizes = given or automatic.plain_windows(longest)
     views: list[View] = []
     for size in sizes:

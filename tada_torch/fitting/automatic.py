@@ -1,5 +1,7 @@
 """The views and windows of `TadaDetector.auto()`. docs/accuracy.md shows what each of them is worth."""
 
+from collections.abc import Sequence
+
 from tada_torch.nn import ForecastView, PairsView, View
 from tada_torch.nn.views.forecaster import LAGS
 
@@ -38,6 +40,9 @@ def plain_windows(longest: int) -> list[int]:
     return [size for size in (_VALUE_PAIRS, _RESIDUAL_PAIRS) if size <= longest] or [max(16, longest)]
 
 
-def longest_window(shortest: int, n_rows: int) -> int:
-    """A window must fit six times into the data for its usual scores to be known, and into every series."""
-    return min(max(16, n_rows // 6 + LAGS), shortest)
+def longest_window(lengths: Sequence[int], n_rows: int) -> int:
+    """A window must fit six times into the data for its usual scores to be known, and into every series.
+
+    A series that is far shorter than the others is not allowed to decide. It is refused by name instead.
+    """
+    return min(max(16, n_rows // 6 + LAGS), *(length for length in lengths if 4 * length >= max(lengths)))

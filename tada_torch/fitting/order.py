@@ -56,8 +56,8 @@ def _fit(
 ) -> tuple[FittedModel, list[list[np.ndarray]]]:
     """The model and, if it is logarithmic, each stretch's held-out window scores for each view."""
     reading, share = Reading.of(tables[0]), number_between("contamination", params["contamination"], 0, 0.5)
-    shortest = min(max(stop - start for start, stop in table.pieces) for table in tables)
-    scorer = assemble(params, reading, shortest, sum(len(table.values) for table in tables))
+    lengths = [max(stop - start for start, stop in table.pieces) for table in tables]
+    scorer = assemble(params, reading, lengths, sum(len(table.values) for table in tables))
     series = unbroken(tables, scorer.window)
     layouts, scores, held_out = fit_scorer(scorer, series, shared, share, alone)
     ignored = training_anomalies(scorer, layouts, scores, share)

@@ -31,7 +31,7 @@ def arrange(
     If there is no such place, a `required` view is added. Also gives the live view's index.
     """
     lengths = [len(values) for values in data._series("train", window=1)]
-    scorer = assemble(params, data._reading("train"), max(lengths), sum(lengths))
+    scorer = assemble(params, data._reading("train"), lengths, sum(lengths))
     views: list[Any] = scorer.each_view()
     # Batches hold the scorer's windows, so a view that trains on batches must have those too.
     places = [

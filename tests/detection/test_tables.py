@@ -25,7 +25,9 @@ def detector():
     return TadaDetector("5min", "50s", views="forecast,pairs").fit(frame())
 
 
-def test_durations_become_rows(detector):
+def test_durations_become_rows(detector, tmp_path):
+    TadaDetector(pd.Timedelta("5min")).fit(frame()).save(tmp_path / "model.tada")
+    assert TadaDetector.load(tmp_path / "model.tada").window == "5min"
     assert (detector.scorer_.window, detector.scorer_.stride) == (30, 5)
     assert len(detector.events(NEW, merge_gap="3h")) == 1
     with pytest.raises(ValueError, match="needs data with a time column"):
@@ -115,6 +117,8 @@ def test_one_short_series_among_several_is_named(detector):
         detector.decision_function([NEW, NEW[:12]])
     with pytest.raises(ValueError, match=r"Series 1: .* 12 rows"):
         TadaDetector(30).fit([NEW, NEW[:12]])
+    with pytest.raises(ValueError, match=r"Series 1: .* 12 rows"):
+        TadaDetector.auto().fit([NEW, NEW[:12]])
     with pytest.warns(UserWarning, match="Machine 'b'.*no model"):
         assert list(TadaDetector(30).fit({"a": NEW, "b": NEW[:12]}).machines_) == ["a"]
 

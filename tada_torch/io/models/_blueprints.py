@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import nn
 
 from tada_torch import nn as layers
 from tada_torch import topology
+from tada_torch.io.series import format_duration, parse_duration
 from tada_torch.nn.views.either import EitherView
 
 # A module is described by its constructor's arguments, which it keeps as attributes of the same names.
@@ -39,6 +41,8 @@ def describe(value: Any, role: str = "") -> Any:
         return {"own": "views", "name": type(value).__name__, "settings": plain}
     if callable(value):
         return {"own": role, "name": getattr(value, "__name__", type(value).__name__)}
+    if isinstance(value, timedelta | np.timedelta64):
+        return format_duration(parse_duration(value), 12)
     return value.item() if isinstance(value, np.generic) else value
 
 
