@@ -1,77 +1,98 @@
-"""Text, figures and tables as one HTML page that needs no network and runs no script."""
+"""Scored series as one interactive HTML page that needs no network."""
 
-import io
-import re
+import json
+import os
 import warnings
 from html import escape
-from typing import NamedTuple
+from importlib.resources import files
+from typing import Any
 
-import matplotlib
-import pandas as pd
-from matplotlib.figure import Figure
+from tada_torch.detection import TadaDetector, advice
+from tada_torch.detection.fleet import Fleet
+from tada_torch.fitting.tables import is_many, naming
+from tada_torch.io.atomic import atomic_path, check_writable
+from tada_torch.report._data import chart_data
+from tada_torch.report._overview import fleet_html
+from tada_torch.report._text import Subject, subject_html, warnings_html
 
-from tada_torch.detection import advice
-from tada_torch.detection.findings import Findings
-from tada_torch.report.plots import plot_scores
+__all__ = ["Subject", "render_page", "write_report"]
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
-       max-width: 1100px; margin: 2em auto; padding: 0 1em }
-h1, p, td { overflow-wrap: break-word }
-h2 { border-top: 1px solid #d9dee3; padding-top: 0.8em; margin-top: 1.4em; font-size: 1.2em }
-p { margin: 0.3em 0 }
-svg { width: 100%; height: auto }
-table { border-collapse: collapse; margin: 0.6em 0; font-variant-numeric: tabular-nums; border: 0 }
-th, td { padding: 0.2em 0.9em 0.2em 0; text-align: left; border: 0; border-bottom: 1px solid #e8ebee }
-"""
+# Shared by all series of a page. Plotly adds 5 MB.
+_DATA_BYTES = 8_500_000
+_SCRIPTS = ("series.js", "charts.js", "timeline.js", "pictures.js", "page.js")
+# The browser itself then refuses any request, whatever a name or a library might try.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 
-class Section(NamedTuple):
-    heading: str
-    paragraphs: list[str]
-    figure: Figure | None = None
-    table: pd.DataFrame | None = None
+def write_report(detector: TadaDetector, X: Any, path: str | os.PathLike[str], title: str = "") -> None:
+    """Score `X` with a fitted detector, and write the page of `tada --report` to `path`.
 
-
-class Subject(NamedTuple):
-    """One scored series."""
-
-    name: str
-    findings: Findings
-    next_steps: list[str]
-    about: dict[str, str]  # what was read, what was chosen and the training data, by heading
+    `X` is one series, a list of them, or machines, as for `TadaDetector.events`.
+    """
+    check_writable(path)
+    with warnings.catch_warnings(record=True) as caught:
+        if fleet := Fleet.of(X, {"absent_ok": True, "keep": detector.channels_}):
+            series = {str(name): own for name, own in fleet.machines.items()}
+        else:
+            series = {f"Series {index}": own for index, own in enumerate(X)} if is_many(X) else {"": X}
+        subjects = [_scored(detector.for_machine(n) if fleet else detector, n, series[n]) for n in series]
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+    title = title or (subjects[0].name if len(subjects) == 1 else f"{len(subjects)} series")
+    page = render_page(title, subjects, list(dict.fromkeys(str(warning.message) for warning in caught)))
+    with atomic_path(path) as temporary:
+        temporary.write_text(page, "utf-8")
 
 
 def render_page(title: str, subjects: list[Subject], warnings: list[str]) -> str:
-    sections = []
-    for name, found, steps, about in subjects:
-        text = [advice.verdict(found), *advice.facts(found), *steps, *about.values(), *warnings]
-        figure = plot_scores(found.table, found.scores, found.threshold, found.events)
-        sections.append(Section(name, text, figure, found.events[["start", "end", "strength", "sentence"]]))
-    parts = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>",
-    ]
-    for section in sections:
-        parts += [
-            f"<h2>{escape(section.heading)}</h2>",
-            *(f"<p>{escape(text)}</p>" for text in section.paragraphs),
+    """Several subjects are a fleet: an overview comes first, and leads to each."""
+    from plotly.offline import get_plotlyjs
+
+    is_fleet = len(subjects) > 1
+    sections = [fleet_html(subjects)] if is_fleet else []
+    shares = _shares([subject.findings.table.values.size for subject in subjects])
+    for index, (subject, share) in enumerate(zip(subjects, shares, strict=True)):
+        data = chart_data(subject.findings, int(share * _DATA_BYTES))
+        # With no "<" left, no name can end the script element.
+        text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+        sections.append(subject_html(subject, index, is_fleet, text))
+    page = "\n".join(
+        [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
+            f"<style>{_asset('report.css')}</style></head><body><h1>{escape(title)}</h1>",
+            "<noscript><p>The charts need JavaScript. Open this file in a browser.</p></noscript>",
+            warnings_html(warnings),
+            *sections,
+            f"<script>{get_plotlyjs()}</script>",
+            f'<script>"use strict";\n{"".join(map(_asset, _SCRIPTS))}</script>',
+            "</body></html>\n",
         ]
-        if section.figure is not None:
-            parts.append(_inline_svg(section.figure))
-        if section.table is not None and len(section.table):
-            parts.append(section.table.to_html(index=False, escape=True, border=0, na_rep="absent"))
-    return "\n".join([*parts, "</body></html>\n"])
+    )
+    return page.encode("utf-8", "replace").decode()  # A file's name may not be valid text.
 
 
-def _inline_svg(figure: Figure) -> str:
-    # Text stays text, so the browser draws any script that matplotlib has no glyphs for.
-    text = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(Glyph|does not support).*")
-        figure.savefig(
-            text, format="svg", dpi=130, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        )
-    svg = text.getvalue()
-    return re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :], count=2)
+def _shares(sizes: list[int]) -> list[float]:
+    """Half of the room goes to all alike, and half by size."""
+    return [(1 / len(sizes) + size / sum(sizes)) / 2 for size in sizes]
+
+
+def _asset(name: str) -> str:
+    return (files("tada_torch.report") / "assets" / name).read_text("utf-8")
+
+
+def _scored(detector: TadaDetector, name: str, data: Any) -> Subject:
+    with naming(name or None):
+        detector.check_threshold()
+        found = detector.findings(data)
+        steps = advice.next_steps(found, False, detector.contamination, bool(detector.adapt))
+    source, profile = found.table.source, found.model.profile
+    about = {
+        "Read": f"{len(found.scores):,} rows" if source is None else source.summary,
+        "Chosen": detector.summary(),
+        "Training data": "not recorded" if profile is None else f"{int(profile.n_rows):,} rows",
+    }
+    own_name = source.name if source is not None and source.name not in ("", "frame") else "Anomaly report"
+    return Subject(name or own_name, found, steps, about)

@@ -1,0 +1,113 @@
+// The pictures that fit an event: a trace against its usual band, a pair, or the graph beside its diagram.
+
+const LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false };
+
+function drawPictures(place, series, event) {
+  for (const chart of place.querySelectorAll(".js-plotly-plot")) Plotly.purge(chart);
+  place.replaceChildren();
+  const row = () => element(place, "div", { className: "pictures" });
+  const figures = [];
+  const add = (parent, kind, caption, draw) => {
+    const figure = element(parent, "figure", { className: kind });
+    figures.push([element(figure, "div"), draw]);
+    element(figure, "figcaption", { textContent: caption });
+  };
+  if (event.shape) {
+    const parent = row();
+    add(parent, "graph", `${event.shape.caption} A line joins channels that move together.`, (chart) => drawGraph(chart, series, event.shape));
+    const caption = "The persistence diagram. A dot on the left edge is a group of channels that merges with another, " +
+      "and a diamond is a loop; the higher above the diagonal, the clearer. Look for colour away from the grey.";
+    add(parent, "diagram", caption, (chart) => drawDiagram(chart, event.shape));
+  }
+  const parent = row();
+  for (const picture of event.pictures) {
+    if (picture.kind === "pair") {
+      add(parent, "pair", "Each dot is a row. Channels that move together make a narrow cloud.", (chart) => drawPair(chart, series, picture));
+      continue;
+    }
+    const [low, high] = [picture.low, picture.high].map((end) => end !== null && series.format(picture.channel, end, 1e3));
+    const usual = !low ? "has no usual range" : low === high ? `is usually ${low}` : `usually stays in the green band, ${low} to ${high}`;
+    add(parent, "band", `${series.channels[picture.channel].name} ${usual}.`, (chart) => drawBand(chart, series, event, picture));
+  }
+  for (const [chart, draw] of figures) draw(chart); // Only now do they have their widths.
+}
+
+function drawBand(chart, series, event, { channel, low, high }) {
+  const shown = series.thinned(channel, event.view, chart.clientWidth);
+  const shapes = shade(series, event.isClear ? "clear" : "weak", [event.span], event.view);
+  if (low !== null) {
+    const style = { fillcolor: "rgba(42,157,143,0.18)", line: { color: "rgba(42,157,143,0.6)", width: 1 }, layer: "below" };
+    shapes.push({ type: "rect", name: "usual", xref: "paper", x0: 0, x1: 1, yref: "y", y0: low, y1: high, ...style });
+  }
+  plot(chart, lineTraces(series, channel, shown, "y"), {
+    height: 230, margin: { l: 52, r: 8, t: 8, b: 40 }, shapes, hovermode: "x", dragmode: false,
+    xaxis: timeAxis(series, event.view, { title: { text: series.axis.isDate ? "" : plain(series.axis.title), standoff: 4, font: { size: 11 } } }),
+    yaxis: namedAxis(series.channels[channel].name),
+  });
+}
+
+function namedAxis(name, more) {
+  return valueAxis({ title: { text: plain(name, 30), font: { size: 11 }, standoff: 6 }, automargin: true, ...more });
+}
+
+function dots(packed, name, marker) {
+  const [x, y] = packed.map(unpack);
+  return { type: "scatter", mode: "markers", x, y, name, marker, hovertemplate: "%{x:.5~g}, %{y:.5~g}<extra></extra>" };
+}
+
+function drawPair(chart, series, pair) {
+  const [xaxis, yaxis] = pair.channels.map((channel) => namedAxis(series.channels[channel].name));
+  const traces = [
+    dots(pair.usual, pair.usualName, { color: GREY, size: 4, opacity: 0.6 }),
+    dots(pair.during, pair.duringName, { color: RED, size: 4, opacity: 0.7 }),
+  ];
+  plot(chart, traces, { height: 270, margin: { l: 52, r: 8, t: 24, b: 40 }, xaxis, yaxis, showlegend: true, legend: LEGEND });
+}
+
+function drawGraph(chart, series, shape) {
+  const [x, y] = shape.places;
+  const links = (pairs, name, line) => ({
+    type: "scatter", mode: "lines", name, line, hoverinfo: "skip",
+    x: pairs.flatMap(([one, other]) => [x[one], x[other], null]), y: pairs.flatMap(([one, other]) => [y[one], y[other], null]),
+  });
+  const names = shape.nodes.map((channel) => series.channels[channel].name);
+  const involved = new Set([...shape.closer, ...shape.apart].flat());
+  const labels = names.map((name, node) => (involved.has(node) || names.length <= 16 ? plain(name.replace(/^channel (?=\d+$)/, ""), 18) : ""));
+  const traces = [
+    links(shape.loop, "the loop", { color: "rgba(240,170,60,0.55)", width: 9 }),
+    links(shape.usual, "usual link", { color: "#b9c2cb", width: 1 }),
+    links(shape.closer, "came closer", { color: RED, width: 2 }),
+    links(shape.apart, "drew apart", { color: RED, width: 2, dash: "dot" }),
+    {
+      type: "scatter", mode: "markers", name: "the group", hoverinfo: "skip", marker: { color: "rgba(240,170,60,0.55)", size: 20 },
+      x: shape.group.map((node) => x[node]), y: shape.group.map((node) => y[node]),
+    },
+    {
+      type: "scatter", mode: "markers+text", x, y, text: labels, hovertext: names.map((name) => plain(name)), hoverinfo: "text",
+      textposition: y.map((own, node) => (node % 2 ? "bottom center" : "top center")), cliponaxis: false, showlegend: false,
+      marker: { size: 7, color: names.map((_, node) => (involved.has(node) ? RED : INK)) },
+    },
+  ];
+  plot(chart, traces.filter((trace) => trace.x.length), {
+    height: 360, margin: { l: 24, r: 24, t: 30, b: 12 }, showlegend: true, legend: LEGEND,
+    xaxis: { visible: false }, yaxis: { visible: false, scaleanchor: "x" },
+  });
+}
+
+function drawDiagram(chart, shape) {
+  const symbolOf = (dim) => ["circle", "diamond"][dim] ?? "square";
+  const normal = shape.normalDiagram.map((points, dim) => ({
+    ...dots(points, "normal", { color: "#c3c9cf", size: 7, symbol: symbolOf(dim) }), showlegend: dim === 0,
+  }));
+  const during = shape.diagram.map((points, dim) => {
+    return dots(points, ["merges", "loops"][dim] ?? `H${dim}`, { color: [INK, ORANGE][dim] ?? GREEN, size: 6, symbol: symbolOf(dim) });
+  });
+  const reach = 1.08 * Math.max(1e-6, ...[...normal, ...during].flatMap((trace) => [...trace.y]));
+  const [xaxis, yaxis] = ["distance at which it appears", "distance at which it ends"].map((name) => {
+    return namedAxis(name, { range: [-0.05 * reach, reach] });
+  });
+  plot(chart, [...normal, ...during], {
+    height: 360, margin: { l: 52, r: 8, t: 30, b: 40 }, showlegend: true, legend: LEGEND, xaxis, yaxis,
+    shapes: [{ type: "line", x0: 0, y0: 0, x1: reach, y1: reach, line: { color: GREY, width: 1 } }],
+  });
+}
