@@ -5,7 +5,6 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from tada_torch._checks import one_of, whole_number
 from tada_torch.fitting import automatic
@@ -24,24 +23,9 @@ from tada_torch.nn import (
 )
 from tada_torch.nn.views.level import STATISTICS
 from tada_torch.nn.views.pairs import SIGNALS
-from tada_torch.topology import CorrelationGraph, PrewhitenedGraph, SpearmanGraph
+from tada_torch.topology.named_graphs import resolve_graph
 from tada_torch.topology.persistence import check_homology
 from tada_torch.topology.windows import REVERSALS
-
-_GRAPHS: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
-    "correlation": CorrelationGraph,
-    "absolute": lambda: CorrelationGraph(absolute=True),
-    "spearman": SpearmanGraph,
-    "prewhitened": PrewhitenedGraph,
-}
-
-
-def resolve_graph(graph: str | Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    if graph == "coherence":
-        raise ValueError(
-            "Coherence needs a band. Pass graph=CoherenceGraph(band=(low, high), sample_rate=...)."
-        )
-    return graph if callable(graph) else _GRAPHS[one_of("graph", graph, _GRAPHS)]()
 
 
 def assemble(params: Mapping[str, Any], reading: Reading, shortest: int, n_rows: int) -> Scorer:

@@ -10,7 +10,7 @@ from tada_torch.fitting.tables import Table
 
 # Plotly's dates are no finer than a tenth of a millisecond.
 _LEAST_DATE_STEP = 1.0
-_MOST_GAPS, _MOST_SPANS = 200, 3000
+_MOST_SPANS = 3000
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,23 @@ class Clock:
     def step(self) -> float:
         return _usual_step(self.x)
 
-    @cached_property
-    def gap_rows(self) -> np.ndarray:
-        """The rows that follow the gaps that are drawn, which are the longest."""
+    @property
+    def range(self) -> tuple[float, float]:
+        return float(self.x[0]), float(self.end_of(len(self.x) - 1))
+
+    def after_gaps(self, most: int) -> np.ndarray:
+        """The rows that follow the longest gaps."""
         lengths = self.x[self.breaks] - self.x[self.breaks - 1]
-        return np.sort(self.breaks[np.argsort(-lengths)[:_MOST_GAPS]])
+        return np.sort(self.breaks[np.argsort(-lengths)[:most]])
 
     def end_of(self, rows: np.ndarray | int) -> np.ndarray:
         """A row lasts for the usual step, or until the next."""
         following = np.where(rows < len(self.x) - 1, self.x.take(rows + 1, mode="clip"), np.inf)
         return np.minimum(self.x[rows] + self.step, following)
 
-    def gaps(self) -> list[list[float]]:
-        return np.column_stack([self.end_of(self.gap_rows - 1), self.x[self.gap_rows]]).tolist()
+    def gaps(self, most: int = _MOST_SPANS) -> list[list[float]]:
+        rows = self.after_gaps(most)
+        return np.column_stack([self.end_of(rows - 1), self.x[rows]]).tolist()
 
     def spans(self, first: np.ndarray, last: np.ndarray, most: int = _MOST_SPANS) -> list[list[float]]:
         """Runs of rows in time order as `[from, to]`. Of too many, the closest are joined."""

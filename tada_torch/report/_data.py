@@ -16,7 +16,7 @@ from tada_torch.report._signals import Signals, pack
 from tada_torch.report._text import called, listed_events, usual_profile
 
 _MOST_LANES, _MOST_PICTURES, _MOST_POINTS = 6, 3, 300
-_LEAST_MARGIN = 60
+_MOST_SHAPES, _LEAST_MARGIN = 20, 60
 
 
 def chart_data(found: Findings, room: int) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def chart_data(found: Findings, room: int) -> dict[str, Any]:
     labelled = np.flatnonzero(np.diff(marks, prepend=False, append=False))
     data = {
         "axis": {"isDate": clock.is_date, "title": clock.title, "step": clock.step},
-        "range": [clock.x[0], float(clock.end_of(length - 1))],
+        "range": clock.range,
         "threshold": _number(found.threshold),
         "channels": [
             {"name": _with_unit(name, units.get(name, "")), "mean": _number(mean), "deviation": _number(spread)}
@@ -73,7 +73,9 @@ def _events(
             "lanes": channels[:_MOST_LANES],
             "pictures": [],
         }
-        if room > 0 and why.view == "topology" and all(own.kind in ("pair", "odd") for own in why.changes[:1]):
+        # A level fault can move the diagram too, but is better told by its trace.
+        is_shape = why.view == "topology" and all(own.kind in ("pair", "odd") for own in why.changes[:1])
+        if is_shape and room > 0 and len(events) < _MOST_SHAPES:
             event["shape"] = shape_picture(found, why)
         changes = [change for change in why.changes if change.channel]
         pairs_seen = set()

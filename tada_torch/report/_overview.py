@@ -13,7 +13,7 @@ _MOST_MARKS, _MOST_NAMED = 60, 3
 
 def fleet_html(subjects: list[Subject]) -> str:
     clocks = [Clock.of(subject.findings.table) for subject in subjects]
-    ranges = [(clock.x[0], float(clock.end_of(len(clock.x) - 1))) for clock in clocks]
+    ranges = [clock.range for clock in clocks]
     first, last = min(start for start, _ in ranges), max(end for _, end in ranges)
     # Recordings from different times would shrink to dots on one axis.
     is_shared = all(clock.is_date and clock.title == clocks[0].title for clock in clocks) and all(
@@ -47,7 +47,7 @@ def _verdict(troubled: list[str], count: int) -> str:
 def _row(subject: Subject, index: int, clock: Clock, axis: tuple[float, float]) -> list[str]:
     events = subject.findings.events
     clear = events["strength"] >= CLEAR_STRENGTH
-    spans = {"recorded": [[clock.x[0], float(clock.end_of(len(clock.x) - 1))]], "gap": clock.gaps()}
+    spans = {"recorded": [list(clock.range)], "gap": clock.gaps(_MOST_MARKS)}
     for kind, own in (("weak", events[~clear]), ("clear", events[clear])):
         spans[kind] = clock.spans(own["start_row"].to_numpy(), own["end_row"].to_numpy(), _MOST_MARKS)
     scale = 100 / (axis[1] - axis[0])

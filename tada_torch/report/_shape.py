@@ -47,6 +47,7 @@ def shape_picture(found: Findings, why: Explanation) -> dict[str, Any] | None:
     usual, now = usual[np.ix_(kept, kept)], now[np.ix_(kept, kept)]
     links = [(one, other) for one, other in np.sort(np.searchsorted(kept, changed)).tolist()]
     story, skeleton = find_story(usual, now, links), _skeleton(usual)
+    odd_centers = why.centers[why.centers["score"] >= max(3, why.centers["score"].max() / 2)].head(3)
     is_loop = story.kind.endswith("loop")
     return {
         "caption": _caption(story, [called(names[index]) for index in kept], len(names)),
@@ -57,6 +58,7 @@ def shape_picture(found: Findings, why: Explanation) -> dict[str, Any] | None:
         "apart": [link for link in links if now[link] >= usual[link]],
         "loop": list(pairwise([*story.nodes, story.nodes[0]])) if is_loop else [],
         "group": [] if is_loop else story.nodes,
+        "centers": odd_centers[["birth", "death"]].to_numpy(float).T.round(4).tolist(),
         "diagram": [_points(points) for points in why.diagram],
         "normalDiagram": [_points(points) for points in why.normal_diagram],
     }

@@ -36,11 +36,11 @@ class Signals:
         return math.ceil(n_rows * (n_channels + 3) * _BYTES_A_VALUE)
 
     def edges(self, start: int, stop: int, n_channels: int, room: float) -> np.ndarray:
-        """The first row of each bin, and `stop`. No bin reaches across a gap."""
+        """The first row of each bin, and `stop`. The longest gaps end a bin."""
         bins = max(_LEAST_BINS, int(room / (2 * self.cost(1, n_channels))))
         if stop - start <= 2 * bins:
             return np.arange(start, stop + 1)
-        gaps = self.clock.gap_rows
+        gaps = self.clock.after_gaps(bins // 8)
         return np.union1d(np.linspace(start, stop, bins + 1).astype(int), gaps[(start < gaps) & (gaps < stop)])
 
     def stretch(self, edges: np.ndarray, channels: Sequence[int] | None = None) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def write_report(detector: TadaDetector, X: Any, path: str | os.PathLike[str], t
     """
     check_writable(path)
     with warnings.catch_warnings(record=True) as caught:
-        if fleet := Fleet.of(X, {"absent_ok": True, "keep": detector.channels_}):
+        if fleet := Fleet.of(X, {"absent_ok": True, "keep": detector.reader_options()["keep"]}):
             series = {str(name): own for name, own in fleet.machines.items()}
         else:
             series = {f"Series {index}": own for index, own in enumerate(X)} if is_many(X) else {"": X}

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tada_torch.detection import Explanation
+from tada_torch.detection.advice import CLEAR_STRENGTH
 from tada_torch.fitting.tables import Table, as_table
 
 __all__ = ["plot_event", "plot_scores"]
 
 _INK, _ALARM, _LABEL = "#27496d", "#d1495b", "#2a9d8f"
+_WEAK, _GAP = "#8793a1", "#b8912f"
 _DIM_COLOURS = ("#27496d", "#e07a1f", "#2a9d8f", "#8e5ea2")
 _BINS = 1200
 _MOST_LINES = 16
@@ -42,25 +45,24 @@ def plot_scores(
     else:
         _draw_heat_map(top, table)
     _draw_range(bottom, *_binned(scores[:, None], 0), label="score")
-    if scores.min() > 0 and scores.max() > 30 * np.median(scores):
+    if np.nanmin(scores) > 0 and np.nanmax(scores) > 30 * np.nanmedian(scores):
         bottom.set_yscale("log")
     if threshold is not None:
         bottom.axhline(threshold, color=_ALARM, linestyle="--", linewidth=1, label="threshold")
     if events is not None and len(events):
-        _shade(
-            bottom,
-            events["start_row"].to_numpy(),
-            events["end_row"].to_numpy() + 1,
-            (0, 1),
-            _ALARM,
-            0.2,
-            "event",
-        )
+        starts, stops = events["start_row"].to_numpy(), events["end_row"].to_numpy() + 1
+        weak = np.asarray(events.get("strength", np.full(len(events), np.inf))) < CLEAR_STRENGTH
+        for chosen, colour, label in ((~weak, _ALARM, "event"), (weak, _WEAK, "weak event")):
+            for axes in (top, bottom) if chosen.any() else ():
+                _shade(axes, starts[chosen], stops[chosen], (0, 1), colour, 0.2, label)
+    if gaps := [start for start, _ in table.pieces[1:]]:
+        for axes in (top, bottom):
+            _shade(axes, np.array(gaps), np.array(gaps), (0, 1), _GAP, 1, "gap in time")
     if table.labels is not None and table.labels.any():
         edges = np.flatnonzero(np.diff(table.labels, prepend=0, append=0))
         _shade(bottom, edges[::2], edges[1::2], (0, 0.04), _LABEL, 1, "labelled anomaly")
     bottom.set(ylabel="score", xlim=(0, len(scores)))
-    bottom.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+    bottom.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
     _label_time(bottom, table.times, 0, 6)
     return figure
 
@@ -182,6 +184,9 @@ def _shade(
 
 def _label_time(axes: Axes, times: pd.Index | None, first_row: int, ticks: int) -> None:
     """Rows are evenly spaced, as the detector sees them, and carry the series' own timestamps."""
+    if isinstance(times, pd.DatetimeIndex) and times[-1] - times[0] >= pd.Timedelta(seconds=10):
+        _label_round_times(axes, times, first_row, ticks)
+        return
 
     def stamp(row: float, _: Any) -> str:
         if times is None:
@@ -194,6 +199,23 @@ def _label_time(axes: Axes, times: pd.Index | None, first_row: int, ticks: int) 
     axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True))
     axes.xaxis.set_major_formatter(FuncFormatter(stamp))
     axes.set_xlabel("row" if times is None else "")
+
+
+def _label_round_times(axes: Axes, times: pd.DatetimeIndex, first_row: int, ticks: int) -> None:
+    """Ticks at round times, apart from those that fall in a gap."""
+    days = date2num(times.tz_convert(None) if times.tz else times)
+    step = np.median(np.diff(days))
+    recorded = min(1, step * len(days) / (days[-1] - days[0]))
+    wanted = round(ticks / max(recorded, 0.05))
+    locator = AutoDateLocator(times.tz, minticks=max(2, wanted // 2), maxticks=2 * wanted + 1)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # It then takes the longest step.
+        round_days = np.asarray(locator.tick_values(times[0].to_pydatetime(), times[-1].to_pydatetime()))
+    rows = np.searchsorted(days, round_days - step / 2).clip(max=len(days) - 1)
+    is_near = np.abs(days[rows] - round_days) <= step
+    formatter = ConciseDateFormatter(locator, times.tz)
+    labels = formatter.format_ticks(list(round_days[is_near])) if is_near.any() else []
+    axes.set_xticks(first_row + rows[is_near], labels)
+    axes.set_xlabel(f"from {times[0]:%Y-%m-%d %H:%M}")
 
 
 def _plain(name: str) -> str:

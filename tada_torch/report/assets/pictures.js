@@ -16,7 +16,8 @@ function drawPictures(place, series, event) {
     const parent = row();
     add(parent, "graph", `${event.shape.caption} A line joins channels that move together.`, (chart) => drawGraph(chart, series, event.shape));
     const caption = "The persistence diagram. A dot on the left edge is a group of channels that merges with another, " +
-      "and a diamond is a loop; the higher above the diagonal, the clearer. Look for colour away from the grey.";
+      "and a diamond is a loop, the clearer the higher it lies above the diagonal." +
+      (event.shape.centers[0].length ? " A ring marks a place with unusually many or few points." : "");
     add(parent, "diagram", caption, (chart) => drawDiagram(chart, event.shape));
   }
   const parent = row();
@@ -26,21 +27,23 @@ function drawPictures(place, series, event) {
       continue;
     }
     const [low, high] = [picture.low, picture.high].map((end) => end !== null && series.format(picture.channel, end, 1e3));
-    const usual = !low ? "has no usual range" : low === high ? `is usually ${low}` : `usually stays in the green band, ${low} to ${high}`;
-    add(parent, "band", `${series.channels[picture.channel].name} ${usual}.`, (chart) => drawBand(chart, series, event, picture));
+    const band = `Green is the usual band, ${low} to ${high}: three deviations either side of the mean.`;
+    const caption = !low ? "This channel has no usual value." : low === high ? `It is usually ${low}.` : band;
+    add(parent, "band", caption, (chart) => drawBand(chart, series, event, picture));
   }
   for (const [chart, draw] of figures) draw(chart); // Only now do they have their widths.
 }
 
 function drawBand(chart, series, event, { channel, low, high }) {
   const shown = series.thinned(channel, event.view, chart.clientWidth);
-  const shapes = shade(series, event.isClear ? "clear" : "weak", [event.span], event.view);
+  const [during] = shade(series, event.isClear ? "clear" : "weak", [event.span], event.view), shapes = [during];
   if (low !== null) {
-    const style = { fillcolor: "rgba(42,157,143,0.18)", line: { color: "rgba(42,157,143,0.6)", width: 1 }, layer: "below" };
+    const style = { fillcolor: "#def1ee", line: { color: "rgba(42,157,143,0.6)", width: 1 }, layer: "below" };
     shapes.push({ type: "rect", name: "usual", xref: "paper", x0: 0, x1: 1, yref: "y", y0: low, y1: high, ...style });
+    shapes.push({ ...during, fillcolor: "rgba(0,0,0,0)" });
   }
   plot(chart, lineTraces(series, channel, shown, "y"), {
-    height: 230, margin: { l: 52, r: 8, t: 8, b: 40 }, shapes, hovermode: "x", dragmode: false,
+    height: 250, margin: { l: 52, r: 8, t: 8, b: 40 }, shapes, hovermode: "x", dragmode: false,
     xaxis: timeAxis(series, event.view, { title: { text: series.axis.isDate ? "" : plain(series.axis.title), standoff: 4, font: { size: 11 } } }),
     yaxis: namedAxis(series.channels[channel].name),
   });
@@ -102,6 +105,8 @@ function drawDiagram(chart, shape) {
   const during = shape.diagram.map((points, dim) => {
     return dots(points, ["merges", "loops"][dim] ?? `H${dim}`, { color: [INK, ORANGE][dim] ?? GREEN, size: 6, symbol: symbolOf(dim) });
   });
+  const [x, y] = shape.centers, ring = { symbol: "circle-open", size: 34, color: RED, line: { width: 1.5 } };
+  during.push({ type: "scatter", mode: "markers", x, y, marker: ring, showlegend: false, hoverinfo: "skip" });
   const reach = 1.08 * Math.max(1e-6, ...[...normal, ...during].flatMap((trace) => [...trace.y]));
   const [xaxis, yaxis] = ["distance at which it appears", "distance at which it ends"].map((name) => {
     return namedAxis(name, { range: [-0.05 * reach, reach] });

@@ -124,4 +124,11 @@ class Series {
   toAxis(x) {
     return this.axis.isDate ? new Date(Math.round(x)).toISOString().slice(0, -1).replace("T", " ") : x;
   }
+
+  /** Plotly leaves off the zeros at the end of a time. */
+  fromAxis(x) {
+    if (!this.axis.isDate) return x;
+    const [year, month, day, hours = 0, minutes = 0, seconds = 0] = x.split(/[- :]/).map(Number);
+    return Date.UTC(year, month - 1, day, hours, minutes) + 1000 * seconds;
+  }
 }

@@ -2,6 +2,21 @@
 
 const MOST_LANES = 10, MOST_HEAT_ROWS = 100, LANE_TITLE = 19;
 
+/** A range with two or three round ticks. In so low a lane, plotly often gives one, which is no scale. */
+function laneScale(shown) {
+  const values = [...shown.low, ...shown.high].filter((value) => value !== null);
+  if (!values.length) return { showticklabels: false };
+  const low = Math.min(...values), high = Math.max(...values), spread = high - low;
+  if (!(spread > 1e-12 * Math.abs(high))) {
+    const reach = Math.abs(high) / 100 || 1;
+    return { range: [high - reach, high + reach], tickvals: [high], tickformat: ".6~g" };
+  }
+  const range = [low - 0.08 * spread, high + 0.08 * spread], power = 10 ** Math.floor(Math.log10(spread));
+  const steps = [10, 5, 4, 3, 2, 1, 0.5, 0.4].map((factor) => factor * power);
+  const dtick = steps.find((step) => Math.floor(range[1] / step) > Math.ceil(range[0] / step));
+  return { range, tick0: 0, dtick: Number(dtick.toPrecision(1)) };
+}
+
 class Timeline {
   constructor(card, series) {
     Object.assign(this, { series, range: series.range });
@@ -51,10 +66,9 @@ class Timeline {
 
   /** After a drag or a double click, the lines are thinned anew for the range. */
   follow(chart, change) {
-    const axis = chart._fullLayout.xaxis;
     if (change["xaxis.autorange"]) this.show(this.series.range);
     else if (Object.keys(change).some((key) => key.startsWith("xaxis.range"))) {
-      this.show(axis.range.map((end) => axis.r2l(end)));
+      this.show(chart.layout.xaxis.range.map((end) => this.series.fromAxis(end)));
     }
   }
 
@@ -68,7 +82,7 @@ class Timeline {
 
   draw() {
     const { series, range } = this, width = this.timeline.clientWidth;
-    const margin = { l: this.isWide && width > 600 ? 96 : 52, r: 8, t: 4, b: series.axis.title && series.axis.isDate ? 54 : 38 };
+    const margin = { l: this.isWide && width > 600 ? 96 : 56, r: 8, pad: 2, t: 4, b: series.axis.title && series.axis.isDate ? 54 : 38 };
     const keys = [...this.lanes, "score"];
     const lane = Math.max(66, Math.min(120, (this.isWide ? 300 : 360) / keys.length));
     const hasLabels = series.spans.label.length > 0, foot = hasLabels ? 10 : 0, height = lane * keys.length + 20 + foot;
@@ -83,7 +97,7 @@ class Timeline {
       const id = index ? index + 1 : "", isScore = key === "score", top = 1 - (index * lane + LANE_TITLE) / height;
       const shown = series.thinned(key, range, width - margin.l - margin.r);
       const domain = [isScore ? foot / height : 1 - ((index + 1) * lane) / height, top];
-      layout[`yaxis${id}`] = valueAxis({ domain, fixedrange: true, nticks: lane > 90 ? 5 : 3, tickfont: { size: 10 } });
+      layout[`yaxis${id}`] = valueAxis({ domain, fixedrange: true, tickfont: { size: 10 }, ...(isScore ? { nticks: 4 } : laneScale(shown)) });
       const title = isScore ? "<b>score</b>, and its threshold" : `<b>${plain(series.channels[key].name, Math.floor(width / 9))}</b>  ×`;
       layout.annotations.push({
         text: title, xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "bottom", borderpad: 0,
@@ -97,7 +111,7 @@ class Timeline {
     if (this.isWide) this.drawHeat(margin);
     this.resolution.textContent =
       (CAN_DRAG ? "Drag to zoom, and double-click to go back. " : "") +
-      (coarsest > 1 ? `Thinned: a point is the lowest and the highest of about ${Math.ceil(coarsest)} rows.` : "Every row counts here.");
+      (coarsest > 1 ? `Thinned: a point is the lowest and the highest of about ${Math.ceil(coarsest)} rows.` : "Full resolution.");
   }
 
   addThreshold(layout, id, shown) {
