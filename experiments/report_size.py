@@ -35,7 +35,10 @@ def visit(path: Path) -> None:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(offline=True)
         session, spent = page.context.new_cdp_session(page), 0.0
         session.send("Performance.enable")
-        for name, step in (("open", lambda: page.goto(path.as_uri())), ("click", lambda: page.click(".event"))):
+        for name, step in (
+            ("open", lambda: page.goto(path.as_uri())),
+            ("click", lambda: page.click(".event")),
+        ):
             start = time.perf_counter()
             step()
             wall = time.perf_counter() - start

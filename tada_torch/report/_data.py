@@ -37,7 +37,11 @@ def chart_data(found: Findings, room: int) -> dict[str, Any]:
         "range": clock.range,
         "threshold": _number(found.threshold),
         "channels": [
-            {"name": _with_unit(name, units.get(name, "")), "mean": _number(mean), "deviation": _number(spread)}
+            {
+                "name": _with_unit(name, units.get(name, "")),
+                "mean": _number(mean),
+                "deviation": _number(spread),
+            }
             for name, mean, spread in zip(table.channels, usual.mean, usual.deviation, strict=True)
         ],
         "spans": {
@@ -74,9 +78,11 @@ def _events(
             "pictures": [],
         }
         # A level fault can move the diagram too, but is better told by its trace.
-        is_shape = why.view == "topology" and all(own.kind in ("pair", "odd") for own in why.changes[:1])
+        kind = why.changes[0].kind if why.changes else "odd"
+        is_shape = why.view == "topology" and kind not in ("level", "frozen", "missing", "standstill")
         if is_shape and room > 0 and len(events) < _MOST_SHAPES:
             event["shape"] = shape_picture(found, why)
+            event["shapeFirst"] = kind in ("pair", "odd")
         changes = [change for change in why.changes if change.channel]
         pairs_seen = set()
         for change in changes or [Change("odd", name) for name in why.channels.index[:2]]:
@@ -97,7 +103,9 @@ def _close_up(
 ) -> dict[str, Any]:
     """It divides whole bins of the overview, so that the page can put it in their place."""
     outer = edges[np.searchsorted(edges, low, "right") - 1 : np.searchsorted(edges, high) + 1]
-    return signals.stretch(np.union1d(outer, signals.edges(outer[0], outer[-1], len(channels), room)), channels)
+    return signals.stretch(
+        np.union1d(outer, signals.edges(outer[0], outer[-1], len(channels), room)), channels
+    )
 
 
 def _band(change: Change, channel: int, usual: Profile) -> dict[str, Any]:
@@ -134,7 +142,9 @@ def _pair(
 
 
 def _with_unit(name: str, unit: str) -> str:
-    return called(name) + (f" ({unit})" if unit and f"({unit})" not in name and f"[{unit}]" not in name else "")
+    return called(name) + (
+        f" ({unit})" if unit and f"({unit})" not in name and f"[{unit}]" not in name else ""
+    )
 
 
 def _number(value: float) -> float | None:

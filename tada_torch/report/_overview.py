@@ -25,7 +25,9 @@ def fleet_html(subjects: list[Subject]) -> str:
         _row(subjects[index], index, clocks[index], (first, last) if is_shared else ranges[index])
         for index in order
     )
-    ends = " to ".join(f"{pd.Timestamp(round(end), unit='ms'):%Y-%m-%d %H:%M}" for end in (first, last) if is_shared)
+    ends = " to ".join(
+        f"{pd.Timestamp(round(end), unit='ms'):%Y-%m-%d %H:%M}" for end in (first, last) if is_shared
+    )
     headings = ["Machine", ends or "Each from its start to its end", "Strongest event"]
     troubled = [subjects[index].name for index in order if strengths[index] >= CLEAR_STRENGTH]
     mood = grade(max(strengths)) if max(strengths) else "quiet"
@@ -52,14 +54,16 @@ def _row(subject: Subject, index: int, clock: Clock, axis: tuple[float, float]) 
         spans[kind] = clock.spans(own["start_row"].to_numpy(), own["end_row"].to_numpy(), _MOST_MARKS)
     scale = 100 / (axis[1] - axis[0])
     marks = "".join(
-        f'<i class="{kind}" style="left:{(start - axis[0]) * scale:.2f}%;width:{(end - start) * scale:.2f}%"></i>'
+        f'<i class="{kind}" style="left:{(start - axis[0]) * scale:.2f}%;'
+        f'width:{(end - start) * scale:.2f}%"></i>'
         for kind, own in spans.items()
         for start, end in own
     )
     told = '<span class="note">Nothing stands out</span>'
     if clear.any():
         top = events.sort_values("rank").iloc[0]
-        told = f'{escape(top["sentence"])} <span class="note">strength&nbsp;{strength_text(top["strength"])}</span>'
+        strength = strength_text(top["strength"])
+        told = f'{escape(top["sentence"])} <span class="note">strength&nbsp;{strength}</span>'
     return [
         f'<a href="#series-{index}">{escape(subject.name)}</a>'
         f'<div class="note">{clear.sum():,} clear, {(~clear).sum():,} weak</div>',

@@ -23,13 +23,13 @@ Link = tuple[int, int]
 _MOST_NODES, _MOST_CHANGED, _MOST_POINTS, _WINDOWS = 80, 8, 500, 8
 # A shorter bar is noise, as a share of the longest distance.
 _LEAST_LOOP = 0.06
+# Among many links, some move by three deviations in any window.
+_LEAST_SCORE = 4
 
 
 class Story(NamedTuple):
-    """`kind` is "loop", "lost loop", "merge", "split" or "links". `nodes` are the loop, or the group."""
-
-    kind: str
-    nodes: list[int]
+    kind: str  # "loop", "lost loop", "merge", "split", "links" or "chance"
+    nodes: list[int]  # the loop in order, or the group that joined or left
     link: Link
 
 
@@ -39,7 +39,9 @@ def shape_picture(found: Findings, why: Explanation) -> dict[str, Any] | None:
     usual, now = _graphs(found, why)
     names = found.table.channels
     pairs = why.pairs[why.pairs["score"] >= 0.6 * why.pairs["score"].max()].head(_MOST_CHANGED)
-    changed = np.array([[names.index(name) for name in pair] for pair in pairs[["first", "second"]].to_numpy()])
+    changed = np.array(
+        [[names.index(name) for name in pair] for pair in pairs[["first", "second"]].to_numpy()]
+    )
     # Of very many channels, those at the changed links and their nearest neighbours.
     nearness = np.minimum(usual, now)[np.unique(changed)].min(0)
     nearness[np.unique(changed)] = -1
@@ -48,6 +50,8 @@ def shape_picture(found: Findings, why: Explanation) -> dict[str, Any] | None:
     links = [(one, other) for one, other in np.sort(np.searchsorted(kept, changed)).tolist()]
     story, skeleton = find_story(usual, now, links), _skeleton(usual)
     odd_centers = why.centers[why.centers["score"] >= max(3, why.centers["score"].max() / 2)].head(3)
+    if pairs["score"].max() < _LEAST_SCORE:
+        story = Story("chance", [], links[0])
     is_loop = story.kind.endswith("loop")
     return {
         "caption": _caption(story, [called(names[index]) for index in kept], len(names)),
@@ -101,7 +105,9 @@ def _graphs(found: Findings, why: Explanation) -> tuple[np.ndarray, np.ndarray]:
     index = min(views, key=lambda index: abs(views[index].window - len(rows) / 2))
     view, loudest = views[index], rows[np.argsort(-found.scores[rows])[: 1 + len(rows) // 3]]
     starts = (spread_evenly(np.sort(loudest), _WINDOWS) - view.window // 2).clip(first, last - view.window)
-    windows = np.array([found.table.values[start : start + view.window] for start in starts], dtype=np.float64)
+    windows = np.array(
+        [found.table.values[start : start + view.window] for start in starts], dtype=np.float64
+    )
     graphs = (apply_graph(view.graph, window[None])[0] for window in torch.from_numpy(windows))
     now = sum(graph.nan_to_num(posinf=1).double().numpy() for graph in graphs) / len(windows)
     usual = found.model.baselines[index]["mean"].double().cpu().numpy()
@@ -165,5 +171,6 @@ def _caption(story: Story, names: list[str], n_channels: int) -> str:
         "merge": f"A merge: {group} joined {other}.",
         "split": f"A split: {group} left {other}.",
         "links": f"No one loop or merge accounts for it. The link from {one} to {other} changed most.",
+        "chance": f"No one link changed clearly. That from {one} to {other} changed most.",
     }[story.kind]
     return text + f" These are the {len(names)} nearest of {n_channels} channels." * (len(names) < n_channels)

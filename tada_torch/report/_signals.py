@@ -41,7 +41,9 @@ class Signals:
         if stop - start <= 2 * bins:
             return np.arange(start, stop + 1)
         gaps = self.clock.after_gaps(bins // 8)
-        return np.union1d(np.linspace(start, stop, bins + 1).astype(int), gaps[(start < gaps) & (gaps < stop)])
+        return np.union1d(
+            np.linspace(start, stop, bins + 1).astype(int), gaps[(start < gaps) & (gaps < stop)]
+        )
 
     def stretch(self, edges: np.ndarray, channels: Sequence[int] | None = None) -> dict[str, Any]:
         """The bins' times, and `[low, high]` for the score and the channels; `[values]` if unthinned."""

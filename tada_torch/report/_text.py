@@ -51,7 +51,7 @@ def grade(strength: float) -> str:
 
 def strength_text(strength: float) -> str:
     # Rounded down, so that a weak event never shows the strength of a clear one.
-    return f"{np.floor(10 * strength) / 10:.1f}" if strength < 1000 else f"{strength:.0e}"
+    return f"{np.floor(10 * strength) / 10:.1f}" if strength < 1000 else "over 1,000"
 
 
 def table_html(headings: Iterable[str], rows: Iterable[Iterable[str]], kind: str) -> str:
@@ -102,11 +102,15 @@ def _events_html(found: Findings) -> str:
         items[kind].append(
             f'<button class="event {kind}" data-event="{index}"><span class="rank">{event["rank"]}</span>'
             f'<span class="sentence">{escape(event["sentence"])}</span><span class="when">'
-            f"{escape(_when(found, event))} · strength&nbsp;{strength_text(event['strength'])}</span></button>"
+            f"{escape(_when(found, event))} · strength&nbsp;{strength_text(event['strength'])}"
+            "</span></button>"
         )
     parts = ["<h3>Events, strongest first</h3>", *items["clear"]] if items["clear"] else []
     if items["weak"]:
-        parts += ["<h3>Weak events</h3>", '<p class="note">Near the threshold, as some will be by chance.</p>']
+        parts += [
+            "<h3>Weak events</h3>",
+            '<p class="note">Near the threshold, as some will be by chance.</p>',
+        ]
     parts += items["weak"]
     if more := len(found.events) - len(events):
         parts.append(f'<p class="note">{more:,} weaker ones are only shaded. --events FILE lists all.</p>')
@@ -139,6 +143,11 @@ def _channels_html(found: Findings) -> str:
         for index, (name, count) in enumerate(zip(table.channels, np.asarray(missing), strict=False))
     )
     width = len(table.channels)
-    title = f"The first {_MOST_TABULATED} of " * (width > _MOST_TABULATED) + f"{width:,} channel{'s' * (width > 1)}"
+    title = (
+        f"The first {_MOST_TABULATED} of " * (width > _MOST_TABULATED)
+        + f"{width:,} channel{'s' * (width > 1)}"
+    )
     body = table_html(["Channel", *columns, "Missing rows"], rows, "numbers")
-    return f'<details><summary>{title}, here and in training</summary><div class="wide">{body}</div></details>'
+    return (
+        f'<details><summary>{title}, here and in training</summary><div class="wide">{body}</div></details>'
+    )

@@ -10,7 +10,12 @@ from tada_torch import TadaDetector
 @pytest.fixture(scope="session")
 def plant():
     """A fitted detector and a file: a step in one channel, then a broken pair, a gap, and missing rows."""
-    names = ["</script><script>window.hit=1</script>", "<b>flow</b> & %{x}", "<!-- 温度 $a_b$", "bearing (°C)"]
+    names = [
+        "</script><script>window.hit=1</script>",
+        "<b>flow</b> & %{x}",
+        "<!-- 温度 $a_b$",
+        "bearing (°C)",
+    ]
 
     def frame(seed, length):
         noise = np.random.default_rng(seed).normal(size=(length, 5))

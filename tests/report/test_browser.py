@@ -37,7 +37,9 @@ def test_a_plant_file(plant, visit, tmp_path):
 
     whole = time_range(page)
     assert pd.Timestamp(whole[0]) == test.index[0]
-    assert {"gap", "clear", "label"} <= set(page.eval_on_selector(TIMELINE, "c => c.layout.shapes.map(s => s.name)"))
+    assert {"gap", "clear", "label"} <= set(
+        page.eval_on_selector(TIMELINE, "c => c.layout.shapes.map(s => s.name)")
+    )
     (broken,) = pd.to_datetime(lines(page)["bearing (°C)"].loc[np.isnan].index)
     assert abs(broken - test.index[1999]) < pd.Timedelta("2min")
 
@@ -61,6 +63,9 @@ def test_a_plant_file(plant, visit, tmp_path):
     page.wait_for_function(f"document.querySelector('.timeline').data[0].x.length < {len(drawn) / 3}")
     dragged = [(pd.Timestamp(time) - start) / (end - start) for time in time_range(page)]
     assert dragged == pytest.approx([0.5, 0.75], abs=0.02)
+
+    page.mouse.dblclick(*point_at(page, TIMELINE, 0.5, 0.5), delay=20)
+    page.wait_for_function(f"document.querySelector('.timeline').layout.xaxis.range[0] == '{whole[0]}'")
 
     page.click(".event:has-text('stopped following')")
     before, during = page.eval_on_selector(
@@ -107,7 +112,7 @@ def test_a_fleet_on_a_phone_with_a_topology_event(visit, tmp_path):
         sources = np.random.default_rng(seed).normal(size=(length, 9))
         values = sources[:, :8] + np.roll(sources[:, :8], 1, axis=1)
         if is_cut:
-            values[600:1000, 0] = (sources[:, 0] + sources[:, 8])[600:1000]
+            values[600:1000, 0] = sources[600:1000, 8]
         return values
 
     detector = TadaDetector(200, 20).fit(ring(0, 12_000))
@@ -117,7 +122,7 @@ def test_a_fleet_on_a_phone_with_a_topology_event(visit, tmp_path):
     assert page.locator(".machines td:first-child a").all_inner_texts() == ["<b>cut</b>", "calm"]
     page.tap(".machines a >> nth=0")
     page.tap("section:visible .event >> nth=0")
-    assert "loop of 8 channels broke between channel 0 and channel 7" in page.inner_text(".graph figcaption")
+    assert "A split: channel 0 left" in page.inner_text(".graph figcaption")
     assert page.locator(".diagram .point").count() > 8
     start, end = time_range(page)
     page.tap("section:visible [data-move=in]")

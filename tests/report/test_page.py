@@ -31,14 +31,14 @@ def unpack(packed):
     return origin + scale * np.frombuffer(b64decode(text), "<f4").astype(float)
 
 
-def test_the_command_writes_what_was_read_chosen_and_warned_of(plant, capsys):
+def test_the_command_writes_what_was_read_chosen_and_warned_of(plant):
     plant[1].to_csv("test.csv")
     plant[1][2000:].to_csv("train.csv")
     line = "detect test.csv --train train.csv --window 40 --views level --report report.html"
     assert main(line.split()) == 0
     page = Path("report.html").read_text("utf-8")
     words = re.sub(r"<script.*?</script>", "", page, flags=re.DOTALL)
-    for text in ("3,000 rows", "level view over 40", "<dd>train.csv</dd>", "independent windows", "ROC AUC"):
+    for text in ("3,000 rows", "level view over 40", "<dd>train.csv</dd>", "1 long gap in time", "ROC AUC"):
         assert text in words
     assert "&lt;/script&gt;&lt;script&gt;window.hit" in words
     assert page.count("</script>") == 3
@@ -72,7 +72,9 @@ def test_a_large_series_with_many_events_stays_under_15_mb_and_keeps_its_extreme
     assert data["events"][0]["closeUp"]["rowsPerBin"] == 1
 
 
-@pytest.mark.parametrize("values", [[1e12, 1e12 + 0.5, np.nan], [1e-60, 3e-60, 0], [1, 1.001, 1e20], [np.nan]])
+@pytest.mark.parametrize(
+    "values", [[1e12, 1e12 + 0.5, np.nan], [1e-60, 3e-60, 0], [1, 1.001, 1e20], [np.nan]]
+)
 def test_packing_keeps_small_changes(values):
     unpacked = unpack(pack(np.array(values)))
     np.testing.assert_allclose(np.diff(unpacked), np.diff(values), rtol=1e-6)
@@ -82,7 +84,11 @@ def test_packing_keeps_small_changes(values):
 @pytest.mark.parametrize(
     ("times", "x", "title"),
     [
-        (pd.date_range("1970-01-02", periods=3, freq="s").as_unit("s"), [864e5, 864e5 + 1e3, 864e5 + 2e3], ""),
+        (
+            pd.date_range("1970-01-02", periods=3, freq="s").as_unit("s"),
+            [864e5, 864e5 + 1e3, 864e5 + 2e3],
+            "",
+        ),
         (
             pd.date_range("2025-10-26 00:00", periods=3, freq="h", tz="UTC").tz_convert("Europe/Paris"),
             (pd.Timestamp("2025-10-26 02:00").timestamp() + np.array([0, 3600, 7200])) * 1000,

@@ -10,11 +10,15 @@ const SHADES = {
 // On a touch screen a drag scrolls the page, and the buttons zoom.
 const CAN_DRAG = !matchMedia("(pointer: coarse)").matches;
 
-/** Plotly reads tags in text, so a name is escaped. A long one loses its middle. */
+/** Plotly reads tags and $mathematics$ in text, so a name is escaped. A long one loses its middle. */
 function plain(name, most = 60) {
   const letters = [...name], head = Math.floor(most / 3);
   if (letters.length > most) letters.splice(head, letters.length - most + 1, "…");
-  return letters.join("").replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+  return letters.join("").replace(/[&<>$]/g, (letter) => `&#${letter.charCodeAt(0)};`);
+}
+
+function brief(name, most) {
+  return plain(name.replace(/^channel (?=\d+$)/, ""), most);
 }
 
 function element(parent, tag, properties = {}) {
@@ -32,7 +36,7 @@ function plot(place, traces, layout) {
 }
 
 function valueAxis(more) {
-  return { type: "linear", gridcolor: GRID, zeroline: false, exponentformat: "e", ...more };
+  return { type: "linear", gridcolor: GRID, zeroline: false, exponentformat: "e", minexponent: 5, ...more };
 }
 
 function timeAxis(series, range, more) {

@@ -12,15 +12,16 @@ function drawPictures(place, series, event) {
     figures.push([element(figure, "div"), draw]);
     element(figure, "figcaption", { textContent: caption });
   };
+  const [first, second] = [row(), event.shape && row()];
   if (event.shape) {
-    const parent = row();
+    const parent = event.shapeFirst ? first : second;
     add(parent, "graph", `${event.shape.caption} A line joins channels that move together.`, (chart) => drawGraph(chart, series, event.shape));
     const caption = "The persistence diagram. A dot on the left edge is a group of channels that merges with another, " +
       "and a diamond is a loop, the clearer the higher it lies above the diagonal." +
       (event.shape.centers[0].length ? " A ring marks a place with unusually many or few points." : "");
     add(parent, "diagram", caption, (chart) => drawDiagram(chart, event.shape));
   }
-  const parent = row();
+  const parent = (event.shapeFirst && second) || first;
   for (const picture of event.pictures) {
     if (picture.kind === "pair") {
       add(parent, "pair", "Each dot is a row. Channels that move together make a narrow cloud.", (chart) => drawPair(chart, series, picture));
@@ -75,7 +76,14 @@ function drawGraph(chart, series, shape) {
   });
   const names = shape.nodes.map((channel) => series.channels[channel].name);
   const involved = new Set([...shape.closer, ...shape.apart].flat());
-  const labels = names.map((name, node) => (involved.has(node) || names.length <= 16 ? plain(name.replace(/^channel (?=\d+$)/, ""), 18) : ""));
+  // A label goes above its dot, or below if that place is taken, or nowhere.
+  const sides = new Map();
+  for (const node of new Set([...involved, ...(names.length <= 16 ? names.keys() : [])])) {
+    const near = [...sides].filter(([own]) => Math.abs(x[own] - x[node]) < 0.25 && Math.abs(y[own] - y[node]) < 0.2);
+    const side = ["top", "bottom"].find((own) => !near.some(([, taken]) => taken === own));
+    if (side) sides.set(node, side);
+  }
+  const labels = names.map((name, node) => (sides.has(node) ? brief(name, 18) : ""));
   const traces = [
     links(shape.loop, "the loop", { color: "rgba(240,170,60,0.55)", width: 9 }),
     links(shape.usual, "usual link", { color: "#b9c2cb", width: 1 }),
@@ -87,7 +95,7 @@ function drawGraph(chart, series, shape) {
     },
     {
       type: "scatter", mode: "markers+text", x, y, text: labels, hovertext: names.map((name) => plain(name)), hoverinfo: "text",
-      textposition: y.map((own, node) => (node % 2 ? "bottom center" : "top center")), cliponaxis: false, showlegend: false,
+      textposition: names.map((_, node) => `${sides.get(node) ?? "top"} center`), cliponaxis: false, showlegend: false,
       marker: { size: 7, color: names.map((_, node) => (involved.has(node) ? RED : INK)) },
     },
   ];

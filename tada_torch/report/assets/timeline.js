@@ -141,7 +141,7 @@ class Timeline {
     const pale = Math.max(2.5, Math.sqrt(2 * Math.log(Math.max(1, series.whole.rowsPerBin, rowsInView / columns))));
     const height = Math.min(300, 14 * rows.length), every = Math.ceil((12 * rows.length) / height);
     const ticks = [...rows.keys()].filter((row) => row % every === 0);
-    const nameOf = (row, most) => plain(series.channels[rows[row]].name, most);
+    const nameOf = (row) => series.channels[rows[row]].name;
     const marks = events.flatMap(({ span, blamed }) => {
       const [start, end] = [Math.max(from, span[0]), Math.min(to, span[1])].map((own) => series.toAxis(own));
       const marked = blamed.map((channel) => rows.indexOf(channel)).filter((row) => row >= 0);
@@ -150,7 +150,7 @@ class Timeline {
     const map = {
       type: "heatmap", x, z: rows.map((channel) => cells[channel]), zmin: pale, zmax: pale + 6, showscale: false,
       colorscale: [[0, "#f0f4f8"], [0.4, "#7fa6cc"], [1, "#14304f"]], hoverongaps: false,
-      text: rows.map((_, row) => new Array(columns).fill(nameOf(row))),
+      text: rows.map((_, row) => new Array(columns).fill(plain(nameOf(row)))),
       hovertemplate: "%{text}<br>%{x}<br>%{z:.3~r} deviations from its training mean<extra></extra>",
     };
     const named = {
@@ -164,7 +164,7 @@ class Timeline {
       xaxis: timeAxis(series, range, { showticklabels: false, showgrid: false, ticks: "", title: { text: "" } }),
       yaxis: {
         range: [rows.length - 0.5, -0.5], fixedrange: true, showgrid: false, zeroline: false, ticks: "",
-        tickvals: ticks, ticktext: ticks.map((row) => nameOf(row, Math.floor(l / 6))), tickfont: { size: 10 },
+        tickvals: ticks, ticktext: ticks.map((row) => brief(nameOf(row), Math.floor(l / 6.5))), tickfont: { size: 10 },
       },
       annotations: [{
         text: title, xref: "paper", yref: "paper", x: 0, y: 1, xanchor: "left", yanchor: "bottom", align: "left", showarrow: false,
