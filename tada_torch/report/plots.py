@@ -34,6 +34,11 @@ def plot_scores(
     """
     table = as_table(X)
     scores = np.asarray(scores, dtype=np.float64)
+    went_to = None if table.source is None or isinstance(X, Table) else table.source.source_rows
+    if went_to is not None and scores.shape == went_to.shape:
+        # decision_function follows the input's rows, and the figure follows time.
+        by_input, scores = scores, np.full(len(table.values), np.nan)
+        scores[went_to[went_to >= 0]] = by_input[went_to >= 0]
     if scores.shape != (len(table.values),):
         raise ValueError(
             f"Expected one score for each of {len(table.values)} rows, as from decision_function."

@@ -159,3 +159,12 @@ def test_the_figure_shades_signals_and_ticks_round_times(plant):
     assert len(ticked) >= 4
     assert (ticked == ticked.round("30min")).all()
     assert bottom.get_xticklabels()[-1].get_text() == f"{ticked[-1]:%H:%M}"
+
+
+def test_the_figure_puts_the_scores_of_a_shuffled_frame_in_time_order(plant):
+    detector, ordered = plant[0], plant[1][:1000]
+    figures = (
+        plot_scores(frame, detector.decision_function(frame))
+        for frame in (ordered, ordered.sample(frac=1, random_state=0))
+    )
+    np.testing.assert_allclose(*(figure.axes[1].lines[0].get_ydata() for figure in figures))

@@ -5,16 +5,22 @@ const MOST_LANES = 10, MOST_HEAT_ROWS = 100, LANE_TITLE = 19;
 /** A range with two or three round ticks. In so low a lane, plotly often gives one, which is no scale. */
 function laneScale(shown) {
   const values = [...shown.low, ...shown.high].filter((value) => value !== null);
-  if (!values.length) return { showticklabels: false };
+  if (!values.length) return { tickvals: [], ticktext: [] };
   const low = Math.min(...values), high = Math.max(...values), spread = high - low;
   if (!(spread > 1e-12 * Math.abs(high))) {
     const reach = Math.abs(high) / 100 || 1;
-    return { range: [high - reach, high + reach], tickvals: [high], tickformat: ".6~g" };
+    return { range: [high - reach, high + reach], ...ticksAt([Number(high.toPrecision(6))]) };
   }
   const range = [low - 0.08 * spread, high + 0.08 * spread], power = 10 ** Math.floor(Math.log10(spread));
   const steps = [10, 5, 4, 3, 2, 1, 0.5, 0.4].map((factor) => factor * power);
   const dtick = steps.find((step) => Math.floor(range[1] / step) > Math.ceil(range[0] / step));
-  return { range, tick0: 0, dtick: Number(dtick.toPrecision(1)) };
+  const first = Math.ceil(range[0] / dtick), length = Math.floor(range[1] / dtick) - first + 1;
+  return { range, ...ticksAt(Array.from({ length }, (_, i) => Number(((first + i) * dtick).toPrecision(14)))) };
+}
+
+function ticksAt(tickvals) {
+  const shortest = (value) => (String(value).length > value.toExponential().length + 2 ? value.toExponential() : String(value));
+  return { tickvals, ticktext: tickvals.map(shortest) };
 }
 
 class Timeline {
@@ -104,6 +110,7 @@ class Timeline {
         showarrow: false, captureevents: !isScore, hovertext: isScore ? undefined : "Hide this channel",
       });
       if (isScore) this.addThreshold(layout, id, shown);
+      for (const text of layout[`yaxis${id}`].ticktext ?? []) margin.l = Math.max(margin.l, 7 * text.length + 6);
       coarsest = Math.max(coarsest, shown.coarsest);
       return lineTraces(series, key, shown, `y${id}`);
     });
@@ -120,7 +127,7 @@ class Timeline {
     const scores = [threshold, ...shown.low, ...shown.high].filter((score) => score !== null);
     const low = Math.min(...scores), high = Math.max(...scores);
     if (low > 0 && high > 30 * threshold) {
-      const range = [Math.log10(Math.max(low, threshold / 100)) - 0.1, Math.log10(high) + 0.1];
+      const range = [Math.log10(Math.max(low, threshold / 1e4)) - 0.1, Math.log10(high) + 0.1];
       Object.assign(axis, { type: "log", range, dtick: Math.ceil((range[1] - range[0]) / 4) });
     } else axis.range = [Math.min(0, low), high + 0.1 * Math.abs(high)];
     layout.shapes.push(level(`y${id}`, threshold, RED));
@@ -158,7 +165,7 @@ class Timeline {
       line: { color: RED, width: 1.5 }, marker: { size: 4 }, hoverinfo: "skip",
     };
     const which = rows.length < cells.length ? `The ${rows.length} most unusual of ${cells.length}` : `All ${rows.length}`;
-    const title = `<b>${which} channels.</b> Dark: far from usual.${l > 60 ? " " : "<br>"}Red: named in an event. Click one to see it.`;
+    const title = `<b>${which} channels.</b> Dark: far from usual.${this.heat.clientWidth > 700 ? " " : "<br>"}Red: named in an event. Click one to see it.`;
     plot(this.heat, [map, named], {
       height: height + 42, margin: { l, r, t: 36, b: 6 },
       xaxis: timeAxis(series, range, { showticklabels: false, showgrid: false, ticks: "", title: { text: "" } }),
