@@ -7,16 +7,18 @@ OLD := .venv-oldest/bin
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
-STUDIES := alarms convergence speed scaling orbit5k supervised
+STUDIES := real seizure alarms convergence speed scaling orbit5k supervised
 
 .PHONY: demo test test-oldest lint test-experiments $(SUITES) $(STUDIES)
 
 demo: .venv/.ready
-	$(BIN)/tada demo
+	$(BIN)/tada demo $(if $(WHEELS),--wheels)
 
 test: .venv/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
+# ONNX export needs a newer torch than the library does.
+test-oldest: TESTS ?= -k "not onnx and not both_formats and not exports"
 test-oldest: .venv-oldest/.ready
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba $(OLD)/pytest -q -n 2 --dist loadfile $(TESTS)
 

@@ -22,7 +22,7 @@ class Fleet:
     @classmethod
     def of(cls, data: Any, options: Mapping[str, Any]) -> "Fleet | None":
         """The machines of a dict, a `groupby` or a frame with a `(machine, time)` index. Otherwise None."""
-        if isinstance(data, Mapping):
+        if isinstance(data, Mapping) and not hasattr(data, "toarray"):
             if not data or not all(_is_series(own) for own in data.values()):
                 raise ValueError(
                     "A dict must hold one series for each machine. For columns, give a DataFrame."

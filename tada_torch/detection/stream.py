@@ -77,7 +77,10 @@ class StreamScorer:
         return self._take(self.arrivals.flush())
 
     def events(self) -> list[StreamEvent]:
-        """The records of the events that have opened or closed since the last call."""
+        """The records of the events that have opened or closed since the last call.
+
+        Call it after each `update`: of those from earlier updates, only the latest 32 are kept.
+        """
         waiting = list(self._tracker.waiting)
         self._tracker.waiting.clear()
         return waiting
@@ -185,6 +188,7 @@ class StreamScorer:
     def _take(self, blocks: Iterable[Block]) -> list[StreamScore]:
         results: list[StreamScore] = []
         self.times = []
+        self._tracker.forget_old()
         for values, times, gap in blocks:
             if gap is not None:
                 self._break(gap)

@@ -61,7 +61,7 @@ def _events(
     """The strongest events have the first call on the room."""
     clock, length = signals.clock, len(signals.scores)
     position = {name: index for index, name in enumerate(found.table.channels)}
-    events = []
+    events: list[dict[str, Any]] = []
     for start, end in listed_events(found)[["start_row", "end_row"]].to_numpy().tolist():
         why = found.explain(start, end)
         names = [name for change in why.changes for name in (change.channel, change.other) if name]

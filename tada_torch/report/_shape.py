@@ -109,7 +109,7 @@ def _graphs(found: Findings, why: Explanation) -> tuple[np.ndarray, np.ndarray]:
         [found.table.values[start : start + view.window] for start in starts], dtype=np.float64
     )
     graphs = (apply_graph(view.graph, window[None])[0] for window in torch.from_numpy(windows))
-    now = sum(graph.nan_to_num(posinf=1).double().numpy() for graph in graphs) / len(windows)
+    now = torch.stack([graph.nan_to_num(posinf=1) for graph in graphs]).mean(0).double().numpy()
     usual = found.model.baselines[index]["mean"].double().cpu().numpy()
     usual, now = (((graph + graph.T) / 2).clip(1e-6) * (1 - np.eye(len(graph))) for graph in (usual, now))
     return usual, now

@@ -50,8 +50,9 @@ def grade(strength: float) -> str:
 
 
 def strength_text(strength: float) -> str:
-    # Rounded down, so that a weak event never shows the strength of a clear one.
-    return f"{np.floor(10 * strength) / 10:.1f}" if strength < 1000 else "over 1,000"
+    if grade(strength) == "weak":  # Rounding must not give it the strength of a clear one.
+        strength = min(strength, advice.CLEAR_STRENGTH - 0.1)
+    return f"{strength:.1f}" if strength < 1000 else "over 1,000"
 
 
 def table_html(headings: Iterable[str], rows: Iterable[Iterable[str]], kind: str) -> str:

@@ -206,7 +206,7 @@ def subtract_mean(shifted: Tensor, present: Tensor | None) -> Tensor:
 
 def is_complete(values: Tensor) -> bool:
     if not torch.jit.is_scripting():  # noqa: SIM102  TorchScript skips only a lone test like this.
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return False  # A traced graph cannot branch on data, and the general case is always right.
     return bool(torch.isfinite(values.detach().sum()))
 

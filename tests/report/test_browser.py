@@ -122,7 +122,7 @@ def test_a_fleet_on_a_phone_with_a_topology_event(visit, tmp_path):
     assert page.locator(".machines td:first-child a").all_inner_texts() == ["<b>cut</b>", "calm"]
     page.tap(".machines a >> nth=0")
     page.tap("section:visible .event >> nth=0")
-    assert "A split: channel 0 left" in page.inner_text(".graph figcaption")
+    assert "A loop of 8 channels broke between channel 0 and" in page.inner_text(".graph figcaption")
     assert page.locator(".diagram .point").count() > 8
     start, end = time_range(page)
     page.tap("section:visible [data-move=in]")

@@ -8,10 +8,8 @@ import json
 import logging
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import onnx
@@ -22,8 +20,7 @@ from onnxscript import opset18 as op
 from torch import Tensor, nn
 
 from tada_torch.io.models import _onnx_persistence
-from tada_torch.nn import Scorer, TopologyView
-from tada_torch.topology import Diagrams, rips_diagrams
+from tada_torch.nn import Scorer
 from tada_torch.topology.portable import MAX_VERTICES
 
 _OUTPUTS = ("scores", "alarms", "center_scores")
@@ -100,11 +97,6 @@ def to_onnx(
     return model
 
 
-def onnx_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
-    """`rips_diagrams` in float64."""
-    return rips_diagrams(graphs.double(), max_dim, min_persistence=min_persistence)
-
-
 def _tidy(graph: onnx.GraphProto, nested: bool) -> None:
     # These notes are stack traces, with paths of the exporting machine.
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer, *graph.value_info):
@@ -129,28 +121,27 @@ def _name_the_batch(graph: onnx.GraphProto) -> None:
 
 
 def _shield_products(graph: onnx.GraphProto) -> None:
-    """Put a `Reshape` that changes nothing on each side of each float64 `MatMul`.
+    """Put a `Sum` of one term, which no optimiser removes, on each side of each float64 `MatMul`.
 
-    Older ONNX Runtimes fuse it with a neighbouring transpose or scale, and then have no kernel for that.
+    ONNX Runtime before 1.32 fuses it with a neighbouring transpose or scale, and then has no kernel.
     """
-    types = {value.name: value.type.tensor_type for value in (*graph.value_info, *graph.input, *graph.output)}
+    types = {value.name: value.type.tensor_type.elem_type for value in (*graph.value_info, *graph.input)}
+    types |= {value.name: value.data_type for value in graph.initializer}
     nodes: list[onnx.NodeProto] = []
+
+    def add_copy(source: str, target: str) -> None:
+        nodes.append(onnx.helper.make_node("Sum", [source], [target]))
+
     for node in graph.node:
-        before: list[onnx.NodeProto] = []
-        after: list[onnx.NodeProto] = []
-        for names, added in ((node.input, before), (node.output, after)) if node.op_type == "MatMul" else ():
-            for index, name in enumerate(names):
-                if (
-                    name in types
-                    and types[name].elem_type == onnx.TensorProto.DOUBLE
-                    and types[name].shape.dim
-                ):
-                    inner = names[index] = f"{name}_shielded_{len(nodes)}_{index}"
-                    source, target = (name, inner) if added is before else (inner, name)
-                    same = [0] * len(types[name].shape.dim)
-                    added.append(onnx.helper.make_node("Constant", [], [f"{inner}_shape"], value_ints=same))
-                    added.append(onnx.helper.make_node("Reshape", [source, f"{inner}_shape"], [target]))
-        nodes += [*before, copy.deepcopy(node), *after]
+        known = {types.get(name) for name in (*node.input, *node.output)}
+        if node.op_type != "MatMul" or known - {None, onnx.TensorProto.DOUBLE}:
+            nodes.append(copy.deepcopy(node))
+            continue
+        left, right, product = (f"{node.output[0]}_{part}" for part in ("left", "right", "product"))
+        add_copy(node.input[0], left)
+        add_copy(node.input[1], right)
+        nodes.append(onnx.helper.make_node("MatMul", [left, right], [product]))
+        add_copy(product, node.output[0])
     graph.ClearField("node")
     graph.node.extend(nodes)
 
@@ -161,15 +152,8 @@ class _Outputs(nn.Module):
         self.scorer = copy.deepcopy(scorer)
 
     def forward(self, windows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        with ExitStack() as patches:
-            # Each view gets its diagrams from the ONNX operation, once for both of the calls below.
-            for view in self.scorer.each_view():
-                if isinstance(view, TopologyView):
-                    graphs = view.graph(windows[:, self.scorer.window - view.window :])
-                    diagrams = onnx_diagrams(graphs, view.max_dim, view.min_persistence)
-                    patches.enter_context(patch.object(view, "diagrams", lambda _, known=diagrams: known))
-            scores = self.scorer(windows)
-            return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
+        scores = self.scorer(windows)
+        return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
 
 
 class _BeyondLimits(ValueError):
