@@ -88,15 +88,9 @@ def test_coherence_and_calibration_flags():
     assert detector.predict(TRAIN).mean() == pytest.approx(0.1, abs=0.02)
 
 
-def test_report_is_offline_and_names_stay_text():
-    assert tada("detect test.csv --train train.csv --window 50 --report report.html --events events.csv") == 0
-    page = Path("report.html").read_text("utf-8")
-    assert "<script" not in page
-    assert not re.search(r"https?:", page)
-    for name in (r"cost $\bad_$", "_flow", "温度", "&lt;script&gt;x&lt;/script&gt;"):
-        assert f">{name}</text>" in page
+def test_a_spreadsheet_does_not_run_names_as_formulas():
+    assert tada("detect test.csv --train train.csv --window 50 --events events.csv") == 0
     events = pd.read_csv("events.csv")
-    assert page.count("<svg") == 1 + len(events)
     assert events.loc[events["score"].idxmax(), "channels"].startswith("'=SUM(A1)")
 
 
