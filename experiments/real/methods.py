@@ -51,7 +51,7 @@ def _scored(detector: TadaDetector, test: np.ndarray, alphas: list[float]) -> Sc
     found = detector.findings(test)
     alarms = {alphas[0]: found.alarms}
     for alpha in [] if detector.adapt else alphas[1:]:
-        alarms[alpha] = found.rows.sharp > found.model.normal.thresholds(alpha)[1].row_threshold
+        alarms[alpha] = found.rows.level > found.model.normal.thresholds(alpha)[1].row_threshold
     return Scored(
         found.scores, alarms, lambda *rows: found.explain(*rows).channels.index.astype(int).to_numpy()
     )

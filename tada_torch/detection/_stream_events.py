@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from tada_torch.detection.changes import find_changes, sentence
+from tada_torch.detection.explanation import direct_blame
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.io.series import format_duration
@@ -146,6 +147,8 @@ class EventTracker:
             else view.evidence(windows[loudest], baseline).channels
         )
         during = recent[-(stalled or max(scorer.stride, view.window // 3, 2)) :]
+        direct = direct_blame(scorer, recent, len(recent) - len(during))
+        blame = blame if direct is None else direct
         context = recent[: -max(view.window, len(during))][-_ROWS_KEPT:].copy()
         kind = "fault" if not stalled else "dead feed" if np.isnan(recent[-1]).all() else "standstill"
         self.episode = _Episode(row, time, kind, score, row, [], "", blame, context)

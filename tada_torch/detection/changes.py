@@ -72,21 +72,17 @@ def _own_change(values: np.ndarray, now: Profile, usual: Profile, index: int, na
     readings = values[~np.isnan(values)]
     if not len(readings):
         return change
+    is_lively = usual.activity[index] * len(values) >= 7  # enough for stillness to be news
     typical, furthest = np.median(readings), readings[np.abs(readings - mean).argmax()]
-    if (
-        now.deviation[index] == 0
-        and deviation > 0
-        and len(readings) >= 8
-        and abs(typical - mean) <= 3 * deviation
-    ):
+    if now.deviation[index] == 0 and deviation > 0 and is_lively and abs(typical - mean) <= 3 * deviation:
         return change._replace(kind="frozen", before=mean, during=typical)
     if abs(typical - mean) > max(2.5 * deviation, 0.7 * now.deviation[index]):
         return change._replace(kind="level", before=mean, during=typical)
     ratio = now.step[index] / usual.step[index]
     far = np.abs(readings - mean) > 5 * deviation
-    if far.any() and abs(furthest - mean) > 0 and (far.mean() < 0.1 or not ratio > 2):
+    if far.any() and abs(furthest - mean) > 0 and (far.mean() < 0.1 or far.sum() <= 2 or not ratio > 2):
         return change._replace(kind="spike", before=mean, during=furthest)
-    if ratio > 1.8 or ratio < 0.4:
+    if (ratio > 1.8 and now.activity[index] * len(values) >= 3) or (ratio < 0.4 and is_lively):
         kind = "noisy" if ratio > 1 else "quiet"
         return change._replace(kind=kind, before=usual.step[index], during=now.step[index])
     return change
@@ -137,7 +133,7 @@ def _clause(change: Change, unit: str) -> str:
             return f"{name} {'spiked' if up else 'dipped'} to {during}{unit} from about {before}"
         case "noisy" | "quiet":
             how = "became noisier" if up else "went quiet"
-            return f"{name} {how} (usual step {before} to {during}{unit})"
+            return f"{name} {how} (typical step {change.before:.2g} to {change.during:.2g}{unit})"
         case "pair":
             weaker, flipped = abs(change.during) < abs(change.before), change.before * change.during < -0.15
             verb = "turned against" if flipped else "stopped following" if weaker else "began to follow"

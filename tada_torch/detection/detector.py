@@ -20,7 +20,7 @@ from tada_torch.detection.stream import StreamScorer, warn_frozen
 from tada_torch.fitting import scoring
 from tada_torch.fitting.adapting import memory_of, with_state
 from tada_torch.fitting.assembly import in_rows
-from tada_torch.fitting.calibration import alarm_window, normal_scores
+from tada_torch.fitting.calibration import independent_rows, normal_scores
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.order import fit_alone, fit_model, unbroken
 from tada_torch.fitting.scoring import cpu_work, on_cpu
@@ -371,7 +371,7 @@ class TadaDetector(Estimator):
         if not model.warned:
             model.warned = True
             warn_if_few(
-                model.calibration.independent_windows, model.calibration.alpha, alarm_window(model.scorer)
+                model.calibration.independent_windows, model.calibration.alpha, independent_rows(model.scorer)
             )
 
     @property

@@ -6,46 +6,55 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import label
 
-# The ends of an event are cut back to this share of its height.
-_SKIRT = 0.2
+from tada_torch.fitting.rows import RowScores
+
+# The ends of an event are cut back to this share of its height: in the sharp score, and in the mean one.
+_SKIRT, _SLOW_SKIRT = 0.2, 0.3
 
 
 def find_events(
     parts: dict[str, np.ndarray], threshold: float, times: pd.Index | None, merge_gap: int
 ) -> pd.DataFrame:
     """Join rows above `threshold` that are at most `merge_gap` rows apart. `parts` sum to the row scores."""
-    return event_table(parts, event_rows(np.sum(list(parts.values()), axis=0), threshold, merge_gap), times)
+    return event_table(parts, event_rows(np.sum(list(parts.values()), axis=0) > threshold, merge_gap), times)
 
 
-def event_rows(
-    scores: np.ndarray,
-    threshold: float,
-    merge_gap: int,
-    breaks: Sequence[int] = (),
-    raised: float | None = None,
-) -> np.ndarray:
-    """`[n, 2]`: the first and last row of each event. None spans one of the `breaks` in time.
-
-    A sharpened score rises late and falls early for a faint fault, and the reverse for a gross one. So with
-    `raised`, an event takes in the rows next to it that are above that, and then loses its skirts.
-    """
-    alarming = scores > threshold
-    if raised is not None:
-        stretches, _ = label(alarming | (scores > raised))
-        alarming = np.isin(stretches, stretches[alarming])
+def event_rows(alarming: np.ndarray, merge_gap: int, breaks: Sequence[int] = ()) -> np.ndarray:
+    """`[n, 2]`: the first and last row of each event. None spans one of the `breaks` in time."""
     alarms = np.flatnonzero(alarming)
     spread = alarms + (merge_gap + 1) * np.searchsorted(breaks, alarms, side="right")
     starts = alarms[np.diff(spread, prepend=-np.inf) > merge_gap + 1]
-    rows = np.column_stack([starts, alarms[np.diff(spread, append=np.inf) > merge_gap + 1]])
-    if raised is not None:
-        for ends in rows:
-            own = scores[ends[0] : ends[1] + 1]
-            peak = np.nanmax(own)
-            ends[:] = (
-                ends[0]
-                + np.flatnonzero(own >= min(raised + _SKIRT * (peak - raised), 2 * threshold, peak))[[0, -1]]
-            )
-    return rows
+    return np.column_stack([starts, alarms[np.diff(spread, append=np.inf) > merge_gap + 1]])
+
+
+def sharp_event_rows(
+    rows: RowScores, threshold: float, merge_gap: int, breaks: Sequence[int], usual: float, raised: float
+) -> np.ndarray:
+    """`event_rows` for a sharpened score, whose normal rows are about `usual` and seldom above `raised`."""
+    scores, inside = np.sum(list(rows.parts.values()), axis=0), np.zeros(len(rows.sharp), dtype=bool)
+    for start, end in event_rows(
+        _runs_with(rows.sharp > min(raised, threshold), rows.sharp > threshold), merge_gap, breaks
+    ):
+        own = rows.sharp[start : end + 1]
+        peak = np.nanmax(own)
+        core = start + np.flatnonzero(own >= min(raised + _SKIRT * (peak - raised), 2 * threshold, peak))
+        inside[core[0] : core[-1] + 1] = True
+    for start, end in event_rows(rows.level > threshold, 0, breaks):
+        span = slice(start, end + 1)
+        # What only the longest window sees is too faint at its ends for the sharp score. The mean one slopes
+        # evenly round them.
+        if (
+            not inside[span].any()
+            or rows.slowest[span][inside[span]].sum() > rows.sharp[span][inside[span]].sum() / 2
+        ):
+            inside[span] = scores[span] >= usual + _SLOW_SKIRT * (scores[span].max() - usual)
+    return event_rows(inside, merge_gap, breaks)
+
+
+def _runs_with(runs: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The runs of True that hold one of the seeds."""
+    numbers, _ = label(runs)
+    return runs & np.isin(numbers, numbers[seeds])
 
 
 def event_table(parts: dict[str, np.ndarray], rows: np.ndarray, times: pd.Index | None) -> pd.DataFrame:

@@ -100,14 +100,19 @@ def explain_rows(
 
     names = np.array([view.name for view in views])
     kinds = sorted(set(names.tolist()), key=lambda name: (-np.sum(parts, where=names == name), name))
-    loudest = [int(np.argmax(np.where(names == name, parts, -np.inf))) for name in kinds]
+    # A window much longer than the event would dilute it with normal rows.
+    spans = np.array([view.window for view in views])
+    fits = np.where(
+        spans <= max(2 * (end_row - start_row), spans.min()), np.array(parts), np.array(parts) - 1e6 * spans
+    )
+    loudest = [int(np.argmax(np.where(names == name, fits, -np.inf))) for name in kinds]
     loudest = [index for index in loudest if len(loud_windows[index])]
     if not loudest:
         raise ValueError("These rows make less than a window. Give more rows, or a smaller window.")
     evidence = [views[index].evidence(loud_windows[index], baselines.get(index, {})) for index in loudest]
-    channels = pd.Series(evidence[0].channels, index=scorer.channels, name="score").sort_values(
-        ascending=False
-    )
+    direct = direct_blame(scorer, table.values[first : min(last, end_row + 1)], max(0, start_row - first))
+    blame = evidence[0].channels if direct is None else direct
+    channels = pd.Series(blame, index=scorer.channels, name="score").sort_values(ascending=False)
     margin = max(scorer.window, end_row - start_row)
     rows = slice(max(0, start_row - margin), min(len(table.values), end_row + margin + 1))
     top = list(channels.index[:6])
@@ -120,6 +125,18 @@ def explain_rows(
         *(kinds[0], start_row, end_row, channels, context, rows.start, pairs),
         *(centers.sort_values("score", ascending=False), shape.diagram, shape.normal_diagram),
     )
+
+
+def direct_blame(scorer: Scorer, values: np.ndarray, start: int) -> np.ndarray | None:
+    """The first `View.direct_blame` for the rows from `start` on, or for as many as memory allows."""
+    for view in {view.name: view for view in scorer.each_view()}.values():
+        rows = values[max(0, start - view.history) :][: max(1024, CHUNK_VALUES // values.shape[1])]
+        if (
+            len(rows) > view.history
+            and (found := view.direct_blame(torch.tensor(rows, dtype=torch.float64))) is not None
+        ):
+            return found.numpy()
+    return None
 
 
 def _centred_on(layout: Layout, start_row: int, end_row: int) -> np.ndarray:

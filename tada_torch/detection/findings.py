@@ -10,7 +10,7 @@ import pandas as pd
 
 from tada_torch.detection._adaptive import AdaptivePass
 from tada_torch.detection.changes import Change, find_changes, sentence
-from tada_torch.detection.events import event_rows, event_table
+from tada_torch.detection.events import event_rows, event_table, sharp_event_rows
 from tada_torch.detection.explanation import Explanation, explain_rows
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.rows import RowScores, is_sharpened
@@ -56,13 +56,15 @@ class Findings:
     def bare_events(self) -> pd.DataFrame:
         """The events in time order, without channels and sentences."""
         breaks = [start for start, _ in self.table.pieces[1:]]
-        normal, sharp = self.model.normal, self.rows.sharp
-        usual, raised = (0.0, np.inf) if normal is None else np.quantile(normal.rows, [0.5, 0.9])
-        sharpened = is_sharpened(self.model.scorer, self.model.calibration.reversal)
-        rows = event_rows(sharp, self.threshold, self.merge_gap, breaks, raised if sharpened else None)
+        level, usual = self.rows.level, self.model.usual_row_score
+        if self.model.normal is not None and is_sharpened(self.model.scorer, self.model.calibration.reversal):
+            raised = float(np.quantile(self.model.normal.rows, 0.9))
+            rows = sharp_event_rows(self.rows, self.threshold, self.merge_gap, breaks, usual, raised)
+        else:
+            rows = event_rows(level > self.threshold, self.merge_gap, breaks)
         events = event_table(self.rows.parts, rows, self.table.times)
         peaks = [
-            np.nanmax(sharp[a : b + 1]) for a, b in zip(events["start_row"], events["end_row"], strict=True)
+            np.nanmax(level[a : b + 1]) for a, b in zip(events["start_row"], events["end_row"], strict=True)
         ]
         events["strength"] = (np.array(peaks) - usual) / max(self.threshold - usual, 1e-9)
         events["rank"] = events["strength"].rank(method="first", ascending=False).astype(int)
@@ -104,7 +106,7 @@ class Findings:
             return self.alarms[first:stop]
         low = max(0, first - scorer.window) // scorer.stride * scorer.stride
         nearby = self.model.row_scores(Table(table.values[low : stop + 2 * scorer.window]), Shared())
-        return nearby.sharp[first - low : stop - low] > self.threshold
+        return nearby.level[first - low : stop - low] > self.threshold
 
     def _changes(self, start: int, end: int, scores: np.ndarray) -> list[Change]:
         values, reach = self.table.values, min(max(3 * (end - start), 300), _MOST_ROWS_COMPARED)

@@ -24,9 +24,9 @@ from tada_torch.nn import Scorer
 from tada_torch.nn.views.either import EitherView
 from tada_torch.nn.views.layout import Shared
 
-_WINDOWS_REMEMBERED = 8
+_WINDOWS_REMEMBERED = 16
 # Of the memory: how often the state is reviewed, and how long a change must last to be accepted.
-_REVIEWS, _LASTING = 8, 4
+_REVIEWS, _LASTING = 12, 4
 
 
 def with_state(scorer: Scorer, series: Sequence[np.ndarray]) -> Scorer:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from tada_torch.fitting import suspects
-from tada_torch.fitting.rows import to_rows
+from tada_torch.fitting.rows import RowScores, to_rows
 from tada_torch.fitting.scoring import contributions
 from tada_torch.fitting.thresholds import anomalous_episodes, tail_threshold
 from tada_torch.nn import Scorer
@@ -48,7 +48,7 @@ def training_anomalies(
     if scorer.logarithmic:
         none = [np.zeros(len(own), dtype=bool) for own in scores]
         put_on_one_scale(scorer, scores, none)
-        sharp = np.concatenate(_sharp_scores(scorer, layouts, scores, "mean"))
+        sharp = np.concatenate([rows.sharp for rows in _row_scores(scorer, layouts, scores, "mean")])
         odd = suspects.towering(sharp, np.zeros(len(sharp), dtype=bool), contamination, 2.0, most=1)
         return [_touching(layout, odd) for layout in layouts] if odd.any() else none
     return [
@@ -95,7 +95,7 @@ def normal_scores(
     windows, windows_out = np.zeros(longest.count), np.zeros(longest.count, dtype=bool)
     # One row in each stride is enough, since a row's score changes only where a window starts or ends.
     sampled = slice(None, None, longest.stride)
-    rows = np.concatenate(_sharp_scores(scorer, layouts, scores, reversal))[sampled]
+    rows = np.concatenate([own.level for own in _row_scores(scorer, layouts, scores, reversal)])[sampled]
     rows_out = np.zeros(len(rows), dtype=bool)
     for layout, part, mask in zip(layouts, contributions(scorer, scores), ignored, strict=True):
         # The view's window that ends with, or just before, each of the longest windows.
@@ -108,17 +108,17 @@ def normal_scores(
         values if out.mean() > 0.9 else values[~out]
         for values, out in ((windows, windows_out), (rows, rows_out))
     ]
-    independent = min(longest.count, longest.n_rows / max(alarm_window(scorer), 16 * scorer.logarithmic))
+    independent = min(longest.count, longest.n_rows / independent_rows(scorer))
     shares = np.array([len(kept[0]) / len(windows), len(kept[1]) / len(rows), 1])
     return NormalScores(kept[0], kept[1], independent * shares, reversal)
 
 
-def _sharp_scores(
+def _row_scores(
     scorer: Scorer, layouts: list[Layout], scores: list[np.ndarray], reversal: str
-) -> list[np.ndarray]:
+) -> list[RowScores]:
     by_series = zip(*(layout.split(own) for layout, own in zip(layouts, scores, strict=True)), strict=True)
     each = zip(by_series, layouts[0].series, strict=True)
-    return [to_rows(scorer, own, len(values), reversal).sharp for own, values in each]
+    return [to_rows(scorer, own, len(values), reversal) for own, values in each]
 
 
 def _touching(layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -129,6 +129,11 @@ def _touching(layout: Layout, rows: np.ndarray) -> np.ndarray:
     return touching & (touching.mean() < 0.75)
 
 
+def independent_rows(scorer: Scorer) -> int:
+    """About how many rows apart two scores have little in common."""
+    return max(alarm_window(scorer), 16 if scorer.logarithmic else 0)
+
+
 def alarm_window(scorer: Scorer) -> int:
-    """About how many rows a chance alarm lasts. A logarithmic scorer's come from its shortest window."""
+    """The fewest rows that can be scored. A logarithmic scorer can do with its shortest window."""
     return min(view.window for view in scorer.each_view()) if scorer.logarithmic else scorer.window

@@ -123,15 +123,15 @@ class FittedModel:
         By a piece's first row, `known` is as for `score_rows`, and `states` scores its last window.
         """
         scorer, reversal = on_cpu(self.scorer), self.calibration.reversal
-        sharp = np.full(len(table.values), np.nan)
-        parts = {view.name: sharp.copy() for view in scorer.each_view()}
+        levels = np.full((3, len(table.values)), np.nan)
+        parts = {view.name: levels[0].copy() for view in scorer.each_view()}
         for start, stop in long_pieces(table, alarm_window(scorer)):
             last = (states or {}).get(start, scorer)
             own = score_rows(last, table.values[start:stop], reversal, shared, (known or {}).get(start))
-            sharp[start:stop] = own.sharp
+            levels[:, start:stop] = own[1:]
             for name, rows in own.parts.items():
                 parts[name][start:stop] = rows
-        scores = RowScores(parts, sharp)
+        scores = RowScores(parts, *levels)
         return scores.gated(self.calibration.row_threshold) if is_sharpened(scorer, reversal) else scores
 
     def summary(self) -> str:

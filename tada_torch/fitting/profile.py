@@ -16,6 +16,7 @@ class Profile(NamedTuple):
     presence: np.ndarray  # [D] share of the rows with a reading
     correlation: np.ndarray  # [D, D], or [0, 0] for very many channels
     n_rows: np.ndarray  # []
+    activity: np.ndarray  # [D] share of the rows in which the channel changes
     stillness: np.ndarray  # [] share of the rows in which no channel changes
 
     @classmethod
@@ -40,6 +41,7 @@ class Profile(NamedTuple):
             correlation = units.T @ units / np.outer(*[norms[: units.shape[1]]] * 2)
             deviation = norms / np.sqrt(counts)
         stillness = np.array(1 - (np.abs(steps) > 0).any(1).sum() / max(1, (~np.isnan(steps)).any(1).sum()))
+        activity = (np.abs(steps) > 0).sum(0) / max(1, len(steps))
         presence = counts / len(rows)
         return cls(
             origin + shift,
@@ -48,5 +50,6 @@ class Profile(NamedTuple):
             presence,
             correlation.astype(np.float32),
             np.array(len(rows)),
+            activity,
             stillness,
         )

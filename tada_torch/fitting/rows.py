@@ -11,23 +11,28 @@ from tada_torch.nn import Scorer
 from tada_torch.nn.views.layout import Shared
 from tada_torch.topology import to_timestamps
 
+# A row whose score is this many times the threshold alarms, whatever the lowest of its windows says.
+_OVERRIDE = 1.6
+
 
 class RowScores(NamedTuple):
-    """`parts` is what each kind of view adds to each row's score, and `sharp` decides which rows alarm.
+    """`parts` is what each kind of view adds to each row's score, and `level` decides which rows alarm.
 
     A row's score averages the windows that cover it, so a fault raises it a whole window before and after.
     For a logarithmic scorer `sharp` takes the lowest of those windows instead, which is high only within
-    the fault. For any other it is the score.
+    the fault. `slowest` is what the longest window adds to that. For any other, both levels are the score.
     """
 
     parts: dict[str, np.ndarray]
+    level: np.ndarray
     sharp: np.ndarray
+    slowest: np.ndarray
 
     def gated(self, threshold: float) -> "RowScores":
         """With the score of each row that does not alarm pressed under the threshold, in the same order."""
         total = np.sum(list(self.parts.values()), axis=0)
-        factor = np.where(self.sharp > threshold, 1, threshold / (total + threshold))
-        return RowScores({name: part * factor for name, part in self.parts.items()}, self.sharp)
+        factor = np.where(self.level > threshold, 1, threshold / (total + threshold))
+        return self._replace(parts={name: part * factor for name, part in self.parts.items()})
 
 
 def is_sharpened(scorer: Scorer, reversal: str) -> bool:
@@ -66,7 +71,7 @@ def to_rows(
 ) -> RowScores:
     """Every window covers its own rows. A view whose window is longer than the series counts as usual."""
     parts: dict[str, np.ndarray] = {}
-    sharp, stride = np.zeros(length), scorer.stride
+    sharp, slowest, stride = np.zeros(length), np.zeros(length), scorer.stride
     # Logarithms are averaged before they are lifted, so that one loud window does not speak for all.
     lifts_late = scorer.logarithmic and scorer.n_views > 1
     for index, (view, own) in enumerate(zip(scorer.each_view(), scores, strict=True)):
@@ -86,7 +91,11 @@ def to_rows(
         added = [(scorer.lifted(index, one) if lifts_late else one).numpy() for one in rows]
         parts[view.name] = added[0] + parts.get(view.name, 0)
         sharp += added[-1]
-    return RowScores(parts, sharp if is_sharpened(scorer, reversal) else np.sum(list(parts.values()), axis=0))
+        slowest = added[-1] if view.window == scorer.window else slowest
+    total = np.sum(list(parts.values()), axis=0)
+    if not is_sharpened(scorer, reversal):
+        return RowScores(parts, total, total, slowest)
+    return RowScores(parts, np.maximum(sharp, total / _OVERRIDE), sharp, slowest)
 
 
 def _lowest_covering(scores: np.ndarray, length: int, window: int, stride: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from tada_torch.training._snapshot import (
     arrange,
     calibrated,
     fit_views,
+    plain_defaults,
     restore_graphs,
 )
 from tada_torch.training.data import TadaDataModule
@@ -72,8 +73,7 @@ class ModelKeeper(LightningModule):
         if _is_resuming() or (self.by_gradient and self._model is not None):
             return
         data, was_training = self._data, self.view.training
-        # Lightning makes its root device the default here. Fitting is done on the CPU.
-        with torch.device("cpu"):
+        with plain_defaults():
             params = TadaDetector(**self._detector_params(data._settings)).get_params(deep=False)
             scorer, self._place = arrange(
                 self.view.cpu(), params, data, self._has_own_parts, self.by_gradient
@@ -116,7 +116,7 @@ class ModelKeeper(LightningModule):
             }
             self._place, self._data_settings = stored.get("place", 0), stored.get("data", {})
             self._has_own_parts = self._has_own_parts and self._place is not None
-            with torch.device("cpu"):
+            with plain_defaults():
                 self._model = FittedModel.from_plain(stored["model"], stored["tensors"], own)
                 self._model.scorer.cpu()
                 self._model.set_alpha(self._alpha)
@@ -212,7 +212,7 @@ class ModelKeeper(LightningModule):
         data = getattr(self._trainer, "datamodule", None)
         if not (self.view.atol.fitted and isinstance(data, TadaDataModule) and data.has("train")):
             return None
-        with torch.device("cpu"):
+        with plain_defaults():
             view = copy.deepcopy(self.view).cpu()
             view.load_state_dict({name: weights[name] for name in view.state_dict()})
             if self._model is None:  # The weights came as a bare state_dict.

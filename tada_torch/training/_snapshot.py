@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,18 @@ from tada_torch.training.data import TadaDataModule
 
 # The windows that views were fitted on, and their held-out scores.
 HeldOut = tuple[list[Layout], list[np.ndarray]]
+
+
+@contextmanager
+def plain_defaults() -> Iterator[None]:
+    """Lightning makes its root device and its precision torch's defaults. Fitting wants neither."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32 if dtype.itemsize < 4 else dtype)
+    try:
+        with torch.device("cpu"):
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
 
 
 def arrange(

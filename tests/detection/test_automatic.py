@@ -55,6 +55,15 @@ def test_a_fault_in_the_only_file_stands_out_with_sharp_ends_and_a_sentence(chan
     assert top.sentence.startswith(told)
 
 
+def test_a_fault_in_a_held_slow_sensor_is_one_event():
+    frame = plant()
+    frame.iloc[FAULT, 2] += 12
+    frame["heat"] = frame["heat"].where(np.arange(6000) % 120 == 0).ffill()
+    top, clear = strongest(frame)
+    assert len(clear) == 1
+    assert top.sentence.startswith("heat rose")
+
+
 def test_a_standstill_is_called_one_and_hides_no_fault():
     frame = plant()
     frame.iloc[1000:2200] = frame.iloc[1000]
@@ -103,7 +112,7 @@ def test_stationary_data_alarms_at_about_alpha(alpha):
 def test_it_finds_the_new_link_in_wheels():
     (train, _), (values, labels) = topological_wheels(20), topological_wheels(21)
     detector = TadaDetector.auto().fit(train)
-    assert average_precision_score(labels, detector.decision_function(values)) > 0.9
+    assert average_precision_score(labels, detector.decision_function(values)) > 0.95
     assert set(detector.explain(values).channels.index[:4]) == {"16", "17", "48", "49"}
 
 

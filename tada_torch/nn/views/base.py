@@ -170,6 +170,13 @@ class View(FittedModule):
         """Why these windows, the loudest first, scored high."""
         return Evidence(self.channel_scores(windows).mean(0).numpy())
 
+    def direct_blame(self, rows: Tensor) -> Tensor | None:
+        """A score for each channel, if some plainly moved by themselves in these rows `[history + L, D]`.
+
+        It outranks the `evidence` of a louder view.
+        """
+        return None
+
     def check_exportable(self, n_channels: int) -> None:
         """Raise an error that says why an exported file could not run this view."""
 

@@ -61,6 +61,11 @@ class EitherView(View):
             windows, baseline
         )
 
+    def direct_blame(self, rows: Tensor) -> Tensor | None:
+        found = [member.direct_blame(rows) for member in self.members]
+        known = [scores for scores in found if scores is not None]
+        return torch.stack(known).amin(0) if len(known) == len(found) else None
+
     def check_exportable(self, n_channels: int) -> None:
         self.original().check_exportable(n_channels)
 

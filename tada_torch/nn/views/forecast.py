@@ -5,7 +5,7 @@ from torch import Tensor
 
 from tada_torch._checks import whole_number
 from tada_torch.nn.views import _quick
-from tada_torch.nn.views.base import Evidence, Quick, View
+from tada_torch.nn.views.base import Quick, View
 from tada_torch.nn.views.forecaster import LAGS, Forecaster, Signals
 from tada_torch.nn.views.layout import Layout, Stretch
 from tada_torch.nn.views.sums import window_sums
@@ -103,6 +103,8 @@ class ForecastView(ResidualView):
 
     def estimate(self, summaries: Tensor) -> None:
         self._learn_features(summaries, 0.35)
+        # One reading of a slow sensor fills the windows of all scales, and would be counted by each of them.
+        self.store(spread=self.spread * (1 + self.forecaster.slow_channels()))
 
     def score(self, summaries: Tensor) -> Tensor:
         return self._deviations(summaries).square().square().mean(1).clamp(min=1e-30).sqrt().sqrt()
@@ -110,12 +112,10 @@ class ForecastView(ResidualView):
     def blame(self, summaries: Tensor) -> Tensor:
         return self._deviations(summaries).abs()
 
-    def evidence(self, windows: Tensor, baseline: dict[str, Tensor]) -> Evidence:
+    def direct_blame(self, rows: Tensor) -> Tensor | None:
         # Whitening passes a fault on to the channel's neighbours. Its own forecast does not.
-        surprises = self.forecaster.surprises(windows)
-        if surprises.max() > max(1.5, 1 + 4 / (len(windows) * self.length) ** 0.5):
-            return Evidence(surprises.numpy())
-        return super().evidence(windows, baseline)
+        surprises = self.forecaster.surprises(rows[None])
+        return surprises if surprises.max() > max(1.5, 1 + 3 / max(1, len(rows) - LAGS) ** 0.5) else None
 
     def quick(self) -> Quick | None:
         return _quick.forecast(self) if is_complete(self.forecaster.deviation) else None

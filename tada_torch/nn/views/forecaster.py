@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,6 +68,10 @@ class Forecaster(FittedModule):
         return stretch.once(
             ("signals", self.key()), lambda: Signals(*(t[0] for t in self(stretch.rows[None])))
         )
+
+    def slow_channels(self) -> Tensor:
+        """Those that vary, and are compared with their mean for want of a recent past."""
+        return ~self.own_weights.any(0) & (self.cap > _CONSTANT_CAP)
 
     def key(self) -> bytes:
         return torch.cat([self.mean, self.deviation, self.scale]).double().numpy().tobytes()
@@ -141,11 +146,27 @@ def _autoregression(standard: Tensor, counts: Tensor, n_rows: int) -> Tensor:
     known, length = columns.isfinite(), columns.shape[1]
     spans = [slice(LAGS - lag, length - lag) for lag in range(LAGS + 1)]
     usable = torch.stack([known[:, span] for span in spans]).all(0)
-    usable &= (usable.sum(1) >= (0.1 * counts).clamp(min=20))[:, None]
+    usable &= ((usable.sum(1) >= (0.1 * counts).clamp(min=20)) & ~_is_held(columns.numpy()))[:, None]
     lagged = torch.stack([columns.nan_to_num_()[:, span] for span in spans], dim=1).mul_(usable[:, None])
     products = lagged @ lagged.mT
     gram = products[:, 1:, 1:] + 1e-4 * n_rows * torch.eye(LAGS, dtype=standard.dtype)
     return torch.linalg.solve(gram, products[:, 1:, 0]).T
+
+
+def _is_held(columns: np.ndarray) -> Tensor:
+    """Which channels repeat a reading until the next, which owes little to it.
+
+    Forecast from its last row, such a sensor would be a run of zeros with a shock at each reading.
+    """
+    changes = np.abs(np.diff(columns)) > 0
+    held, counts = np.zeros(len(columns), dtype=bool), changes.sum(1)
+    for channel in np.flatnonzero((counts >= 10) & (counts < 0.05 * columns.shape[1])):
+        readings = columns[channel, 1:][changes[channel]]
+        is_steady = np.ptp(np.quantile(np.diff(np.flatnonzero(changes[channel])), [0.25, 0.75])) <= 2
+        held[channel] = (
+            is_steady and np.diff(readings).var() > 0.2 * readings.var() and len(set(readings)) > 4
+        )
+    return torch.from_numpy(held)
 
 
 def _whitening(rows: Tensor) -> Tensor:
