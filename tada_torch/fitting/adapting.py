@@ -130,4 +130,4 @@ class Adapter:
 
 def _is_usual(strengths: np.ndarray) -> bool:
     """Whether three rows in four are well short of the threshold."""
-    return bool(np.quantile(strengths, 0.75) < 0.4)
+    return bool(np.quantile(strengths, 0.75) < 0.6)

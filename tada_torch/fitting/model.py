@@ -132,6 +132,9 @@ class FittedModel:
             for name, rows in own.parts.items():
                 parts[name][start:stop] = rows
         scores = RowScores(parts, *levels)
+        if states is not None:
+            # The mean score rises before a fault begins, which is no use to a detector that goes with time.
+            scores = scores._replace(level=scores.sharp)
         return scores.gated(self.calibration.row_threshold) if is_sharpened(scorer, reversal) else scores
 
     def summary(self) -> str:

@@ -107,7 +107,7 @@ class Forecaster(FittedModule):
         measured = own.isfinite().any(1, keepdim=True)
         previous = filled(standard, self.value_whitening)[0, LAGS - 1 : -1] * measured
         gram = previous.T @ previous + _RIDGE * n_rows * torch.eye(len(mean), dtype=rows.dtype)
-        cross_weights = torch.linalg.solve(gram, previous.T @ own.nan_to_num())
+        cross_weights = torch.linalg.solve(gram, previous.T @ own.nan_to_num()) * ~self.slow_channels()
         residuals = own - previous @ cross_weights
         scale = _root_mean_square(residuals).clamp(min=1e-3).masked_fill(constant, 1.0)
         rate = residuals.isfinite().sum(0) / n_rows
