@@ -65,11 +65,14 @@ class Arrivals:
 
     def _of_frame(self, frame: pd.DataFrame) -> Iterable[Block]:
         is_timed = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
+        if self.reading.named and sorted(map(str, frame.columns)) == sorted(self.reading.channels):
+            frame = frame.rename(columns=str)[self.reading.channels]
         is_plain = list(frame.columns) in (self.reading.channels, list(range(len(self.reading.channels))))
         if frame.empty:
             return []
         if not (is_plain and all(dtype.kind in "fiub" for dtype in frame.dtypes)):
             frame = frame.rename_axis("time").reset_index() if is_timed and "time" not in frame else frame
+            self.records.roles(list(map(str, frame.columns)))  # Unlike a record, a frame may lack no channel.
             return self._timed([self._of_record(record) for record in frame.to_dict("records")])
         values = frame.to_numpy(np.float64, na_value=np.nan)
         values = np.where(np.isinf(values), np.nan, values)

@@ -84,7 +84,7 @@ class Reading:
             data = self._read(data)
         elif is_frame(data):
             options = without_layout(self.reader_options())
-            if not self.named and len(getattr(data, "columns", ())) == len(self.channels):
+            if not self.named and isinstance(data, pd.DataFrame) and data.shape[1] == len(self.channels):
                 options["keep"] = [str(name) for name in data.columns]
             data = as_series(data, **options)
         if isinstance(data, Table) and data.source is not None:
