@@ -3,6 +3,9 @@ BIN := .venv/bin
 LAB := .venv-experiments/bin
 OLD := .venv-oldest/bin
 
+# Packages are installed uncompiled. Without saved bytecode, each process of the tests would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 # The two environments have different numbas, which would keep discarding each other's compiled kernels.
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))

@@ -22,8 +22,10 @@ def test_the_code_of_each_page_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
     namespace = {"__name__": "__main__"}
-    for block in python_of(name):
-        exec(compile(block, name, "exec"), namespace)
+    for number, block in enumerate(python_of(name)):
+        source = tmp_path / f"block{number}.py"  # TorchScript reads a class from its file.
+        source.write_text(block, "utf-8")
+        exec(compile(block, source, "exec"), namespace)
 
 
 @pytest.mark.parametrize("name", PAGES)

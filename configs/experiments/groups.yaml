@@ -7,7 +7,7 @@ reversal: mean
 buffer: 100
 methods:
   - Automatic
-  - Pair correlations
+  - Pairs alone
   - TADA
   - TADA tight core
   - TADA min_std 0.3

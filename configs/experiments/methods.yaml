@@ -26,4 +26,4 @@ PCA: {kind: pca}
 Correlation distance: {kind: correlation_distance}
 Constant: {kind: constant}
 Automatic: {kind: automatic}
-Pair correlations: {kind: pairs}
+Pairs alone: {kind: pairs}

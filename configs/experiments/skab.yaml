@@ -7,7 +7,7 @@ buffer: 60
 alarms: true
 methods:
   - Automatic
-  - Pair correlations
+  - Pairs alone
   - TADA
   - TADA without extremes
   - TADA tight core

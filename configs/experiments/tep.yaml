@@ -6,7 +6,7 @@ reversal: mean
 buffer: 60
 methods:
   - Automatic
-  - Pair correlations
+  - Pairs alone
   - TADA
   - TADA without extremes
   - TADA tight core

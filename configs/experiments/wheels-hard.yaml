@@ -7,7 +7,7 @@ reversal: sum
 buffer: 500
 methods:
   - Automatic
-  - Pair correlations
+  - Pairs alone
   - TADA
   - TADA without extremes
   - TADA tight core

@@ -21,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from experiments.accuracy.suites import Labelled
 from experiments.accuracy.torsk import torsk_scores
 from tada_torch import TadaDetector, correlation_graphs
+from tada_torch.nn import PairsView
 from tada_torch.topology import to_timestamps
 from tada_torch.topology.windows import window_chunks
 
@@ -76,17 +77,11 @@ def automatic(train: Labelled, protocol: Protocol) -> Fitted:
 
 
 def pairs(train: Labelled, protocol: Protocol) -> Fitted:
-    """The 8-norm over pairs of each Fisher-z correlation, in its training deviations. No topology."""
-
-    def fisher(values: np.ndarray) -> np.ndarray:
-        first, second = np.triu_indices(values.shape[1], 1)
-        return protocol.correlations(
-            values, lambda matrices: matrices[:, first, second].clamp(-0.99, 0.99).atanh()
-        )
-
-    usual = fisher(train.values)
-    mean, deviation = usual.mean(0), np.maximum(usual.std(0), 0.5 / np.sqrt(protocol.window))
-    return protocol.to_rows(lambda values: np.linalg.norm((fisher(values) - mean) / deviation, 8, axis=1))
+    """The correlations of named pairs of forecast residuals, and no topology."""
+    view = PairsView(protocol.window, train.values.shape[1])
+    return protocol.to_rows(
+        TadaDetector(protocol.window, protocol.stride, views=view).fit(train.values).window_scores
+    )
 
 
 def neural(train: Labelled, protocol: Protocol, head: str, epochs: int, supervised: bool = False) -> Fitted:

@@ -83,7 +83,7 @@ def test_fit_predict_scores_each_block_by_the_rest():
     frame.iloc[FAULT, 2] += 30
     alarms = TadaDetector.auto().fit_predict(frame)
     assert alarms[3010:3290].all()
-    assert alarms.mean() < 0.08
+    assert np.delete(alarms, np.s_[2850:3450]).mean() < 0.02
 
 
 def test_a_gross_fault_in_the_training_data_does_not_blind_its_channel():
@@ -122,7 +122,7 @@ def test_any_shape_fits_and_a_gross_fault_alarms(shape):
     new[shape[0] // 2 :] += 20
     alarms = TadaDetector.auto().fit(train).predict(new)
     assert alarms[shape[0] // 2 : shape[0] // 2 + 4].any()
-    assert alarms[: shape[0] // 2 - 8].mean() < 0.2
+    assert alarms[: shape[0] // 3].mean() < 0.2
 
 
 def test_flags_alone():

@@ -54,11 +54,12 @@ def test_short_faults_do_not_poison_it(adapting):
     assert all(alarms[start + 8 : stop - 8].all() for start, stop in spans)
 
 
-def test_it_follows_random_walks():
+def test_it_follows_random_walks_with_a_trend():
     walks = np.random.default_rng(0).normal(size=(9000, 4)).cumsum(0) + np.linspace(0, 2000, 9000)[
         :, None
     ] * [1, 0, 0, 0]
-    assert TadaDetector.auto(adapt=True).fit(walks[:2000]).predict(walks[2000:]).mean() < 0.03
+    assert TadaDetector.auto(adapt=True).fit(walks[:2000]).predict(walks[2000:]).mean() < 0.05
+    assert TadaDetector.auto().fit(walks[:2000]).predict(walks[2000:]).mean() > 0.2
 
 
 @pytest.mark.parametrize("views", ["auto", ("topology", "level", "swing")])

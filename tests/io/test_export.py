@@ -100,7 +100,7 @@ def test_the_file_holds_no_training_data(exported):
     [
         {
             "window": (20, 40),
-            "views": ("topology", "level", "swing"),
+            "views": ("topology", "swing"),
             "graph": "prewhitened",
             "kernel": "laplacian",
         },

@@ -8,8 +8,10 @@ import json
 import logging
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import onnx
@@ -152,8 +154,24 @@ class _Outputs(nn.Module):
         self.scorer = copy.deepcopy(scorer)
 
     def forward(self, windows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scores = self.scorer(windows)
-        return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
+        with ExitStack() as patches:
+            # Scores and per-centre scores need the same diagrams, which the file is to compute once.
+            for module in self.scorer.modules():
+                if hasattr(module, "diagrams") and hasattr(module, "embed"):
+                    patches.enter_context(patch.object(module, "diagrams", _first_result(module.diagrams)))
+            scores = self.scorer(windows)
+            return scores, scores > self.scorer.threshold, self.scorer.center_scores(windows)
+
+
+def _first_result(function: Any) -> Callable[[Tensor], Any]:
+    results: list[Any] = []
+
+    def remembered(windows: Tensor) -> Any:
+        if not results:
+            results.append(function(windows))
+        return results[0]
+
+    return remembered
 
 
 class _BeyondLimits(ValueError):

@@ -44,5 +44,5 @@ def detect_delimiter(lines: Sequence[str]) -> str:
 def _is_explained(cell: str) -> bool:
     if is_timestamp(cell):
         # Only its start is checked, and the rest of an unsplit line may follow.
-        return re.search(r"[\t;|]|\d,.*[,.]|\d +-?\d+[.,]\d", cell) is None
+        return re.search(r"[\t;|]|\d,.*[,.]|\d,[^\W\d]|\d +-?\d+[.,]\d", cell) is None
     return is_missing(cell) or is_value(cell)

@@ -232,7 +232,7 @@ def test_no_file(tmp_path):
 def test_imports_stay_light():
     code = (
         "import sys, tada_torch.cli._reader_options; assert 'numpy' not in sys.modules; "
-        "from tada_torch.io.series import LineParser, cells, names, parse_duration; parse_duration('1s'); "
+        "from tada_torch.io.series import cells, names, parse_duration; parse_duration('1s'); "
         "assert 'numpy' not in sys.modules; "
         "from tada_torch.io.series import *; assert 'torch' not in sys.modules"
     )

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tada_torch import read_series
+
 
 def unix(frame, per_second=1):
     return (frame["timestamp"] - pd.Timestamp(0)) // pd.Timedelta(seconds=1) * per_second
@@ -279,3 +281,10 @@ def test_a_status_beside_coarse_times_is_no_key(plant, read):
     series = read(frame.set_axis(plant.index.floor("min")).to_csv(), warns="repeated timestamps")
     assert series.values.shape == (200, 5)
     assert series.period == pytest.approx(10, rel=0.05)
+
+
+@pytest.mark.parametrize("tags", [("Pump A", "Pump B"), ("flow (m³/h)", "inlet pressure (bar)")])
+def test_spaces_in_tags_are_no_delimiter(tmp_path, tags):
+    lines = (f"2025-03-03 00:00:{second:02},{tag},{second}.5,Good\n" for second in range(40) for tag in tags)
+    (tmp_path / "long.csv").write_text("time,tag,value,quality\n" + "".join(lines), "utf-8")
+    assert read_series(tmp_path / "long.csv").channels == list(tags)
