@@ -97,9 +97,13 @@ def _pair_change(
     moved = np.nan_to_num(np.abs(np.arctanh(before.clip(-0.99, 0.99)) - np.arctanh(during.clip(-0.99, 0.99))))
     moved[np.abs(before - during) < 0.25] = 0
     moved[[index, *movers]] = 0
+    # Smooth channels hold few independent values, and so correlate by chance.
+    memory = np.nan_to_num(1 - (usual.step / usual.deviation) ** 2 / 2).clip(0, 1)
+    shared = memory * memory[index]
+    moved[moved < 0.2 + 2.5 / np.sqrt(min(now.n_rows, usual.n_rows) * (1 - shared) / (1 + shared))] = 0
     # Of the partners that it has left or joined about equally, the closest.
     other = int(np.where(moved >= 0.7 * moved.max(), np.fmax(np.abs(before), np.abs(during)), -1).argmax())
-    if moved[other] < 0.3 + 1 / math.sqrt(min(now.n_rows, usual.n_rows)):
+    if not moved[other]:
         return change
     return change._replace(
         kind="pair", before=float(before[other]), during=float(during[other]), other=names[other]

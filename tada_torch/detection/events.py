@@ -48,7 +48,8 @@ def sharp_event_rows(
             or rows.slowest[span][inside[span]].sum() > rows.sharp[span][inside[span]].sum() / 2
         ):
             inside[span] = scores[span] >= usual + _SLOW_SKIRT * (scores[span].max() - usual)
-    return event_rows(inside, merge_gap, breaks)
+    found, alarms = event_rows(inside, merge_gap, breaks), np.append(0, np.cumsum(rows.level > threshold))
+    return found[alarms[found[:, 1] + 1] > alarms[found[:, 0]]]  # A gap in time may cut off a quiet end.
 
 
 def _runs_with(runs: np.ndarray, seeds: np.ndarray) -> np.ndarray:

@@ -101,3 +101,16 @@ def test_lines_are_flushed_and_the_end_is_clean(model, ending, status):
             process.stdin.write(b"".join(lines[21:]))
         assert process.wait(60) == status
         assert b"Error" not in process.stderr.read()
+
+
+def test_state_words_units_and_a_declared_delimiter_are_read_as_in_a_file(tmp_path, capsys):
+    table = FRAME.fillna(0).assign(
+        a=np.where(FRAME["a"] > 0, "Running", "Stopped"),
+        c=[f"{value:.3f} s" if value > 2 else f"{1000 * value:.1f} ms" for value in FRAME["c"]],
+    )
+    file, model = str(tmp_path / "feed.csv"), str(tmp_path / "model.tada")
+    (tmp_path / "feed.csv").write_text("sep=,\n" + table.to_csv())
+    TadaDetector(20, views="level").fit(file).save(model)
+    assert main(["watch", model, file]) == 0
+    scores = [json.loads(line)["score"] for line in capsys.readouterr().out.splitlines()]
+    np.testing.assert_allclose(scores, TadaDetector.load(model).window_scores(file), rtol=1e-6)

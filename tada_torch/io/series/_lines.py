@@ -1,6 +1,7 @@
 """Readings of a live text stream, one line at a time, for a model whose channels are known."""
 
 import csv
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,6 +29,11 @@ class LineParser:
         """The reading on this line, or None for a header, a comment, a blank or a tag of no interest."""
         line = line.replace("\ufeff", "")
         if not line.strip() or _cells.is_comment(line):
+            return None
+        if self.expects_header and (
+            declared := re.fullmatch(r"sep=(.)\s*", line)
+        ):  # As spreadsheets write it.
+            self._delimiter = declared[1]
             return None
         try:
             delimiter = self._delimiter or detect_delimiter([line])

@@ -132,6 +132,8 @@ class RecordReader:
         word = cell.strip().lower()
         if word in (states := self.options.get("states", {}).get(channel, ())):
             return float(list(states).index(word))
+        if word in cells.STATE_WORDS and word not in self._missing and not cells.is_missing(word):
+            return cells.STATE_WORDS[word]
         if self.decimal is None and "," in cell and len(cells.readings(cell)) > 1:
             raise MalformedLineError(f"{cell!r} in {channel!r} can be read in two ways; give --decimal")
         found = cells.parse_number(cell, self.decimal or ".")
