@@ -15,6 +15,7 @@ from lightning.pytorch import Trainer
 from sklearn.base import clone
 
 from tada_torch import TadaDetector, TadaModule
+from tada_torch.detection import StreamScorer
 from tada_torch.topology import sliding_windows
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -124,3 +125,13 @@ def test_a_pickled_module_predicts_on_a_pickled_data_module(release):
     (module, expected), (data, _) = (stored(f"{release}/{name}.pickle.gz") for name in ("module", "data"))
     scores = torch.cat(Trainer(logger=False, enable_progress_bar=False).predict(module, data))
     np.testing.assert_allclose(scores, expected["window_scores"], rtol=1e-4, atol=1e-6)
+
+
+def test_a_model_and_a_stream_of_format_3_keep_their_scores():
+    folder = FIXTURES / "format3"
+    expected = json.loads((folder / "expected.json").read_text())
+    detector = TadaDetector.load(folder / "model.tada")
+    np.testing.assert_allclose(detector.window_scores(SERIES), expected["window_scores"], rtol=1e-5)
+    np.testing.assert_allclose(detector.decision_function(SERIES)[::7], expected["row_scores"], rtol=1e-5)
+    stream = StreamScorer.load(folder / "stream.state")
+    np.testing.assert_allclose(stream.update(SERIES[97:]), expected["stream"], rtol=1e-5)

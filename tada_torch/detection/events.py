@@ -39,7 +39,7 @@ def sharp_event_rows(
         peak = np.nanmax(own)
         core = start + np.flatnonzero(own >= min(raised + _SKIRT * (peak - raised), 2 * threshold, peak))
         inside[core[0] : core[-1] + 1] = True
-    for start, end in event_rows(rows.level > threshold, 0, breaks):
+    for start, end in event_rows(rows.level > threshold, merge_gap, breaks):
         span = slice(start, end + 1)
         # What only the longest window sees is too faint at its ends for the sharp score. The mean one slopes
         # evenly round them.
