@@ -10,7 +10,7 @@ from tada_torch.fitting.adapting import Adapter
 from tada_torch.fitting.calibration import alarm_window
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.rows import RowScores
-from tada_torch.fitting.scoring import layouts_of, scores_of, window_scores
+from tada_torch.fitting.scoring import scores_of, window_scores
 from tada_torch.fitting.tables import Table, long_pieces
 from tada_torch.nn import Scorer
 from tada_torch.nn.views.layout import Layout, Shared, progress_bar
@@ -40,16 +40,13 @@ class AdaptivePass:
             if start not in known:
                 continue
             last[start], peak = present, -np.inf
-            shared = layouts_of(present, [])[0].shared
+            shared = Shared()
             for index, view in enumerate(present.each_view()):
                 numbers, rows = self._ending_in(start, first, after, view.window)
                 if len(rows):
-                    known[start][index][numbers] = scores_of(
-                        view, Layout([rows], view.window, scorer.stride, shared)
-                    )
-                    peak = max(
-                        peak, (known[start][index][numbers].max() / max(scorer.usual_score(index), 1e-9))
-                    )
+                    scores = scores_of(view, Layout([rows], view.window, scorer.stride, shared))
+                    known[start][index][numbers] = scores
+                    peak = max(peak, scores.max() / max(scorer.usual_score(index), 1e-9))
             heapq.heappush(self._states, (peak, first, after, present))
             if len(self._states) > _STATES_KEPT:
                 heapq.heappop(self._states)
@@ -84,6 +81,5 @@ class AdaptivePass:
         """The numbers of a piece's windows that end in `range(first, after)`, and their rows."""
         stride = self.model.scorer.stride
         low, high = (max(0, (row - start - window) // stride + 1) for row in (first, after))
-        return slice(low, high), self.table.values[
-            start + low * stride : start + (high - 1) * stride + window
-        ][: None if high > low else 0]
+        stop = start + (high - 1) * stride + window if high > low else 0
+        return slice(low, high), self.table.values[start + low * stride : stop]

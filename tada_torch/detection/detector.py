@@ -20,7 +20,7 @@ from tada_torch.detection.stream import StreamScorer, warn_frozen
 from tada_torch.fitting import scoring
 from tada_torch.fitting.adapting import memory_of, with_state
 from tada_torch.fitting.assembly import in_rows
-from tada_torch.fitting.calibration import independent_rows, normal_scores
+from tada_torch.fitting.calibration import alarm_window, independent_rows, normal_scores
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.order import fit_alone, fit_model, unbroken
 from tada_torch.fitting.scoring import cpu_work, on_cpu
@@ -189,7 +189,9 @@ class TadaDetector(Estimator):
                 self.for_machine(name).update(data)
             return self
         model = self._model
-        scorer = with_state(on_cpu(model.scorer), unbroken(as_tables(X, model.reading), model.scorer.window))
+        scorer = with_state(
+            on_cpu(model.scorer), unbroken(as_tables(X, model.reading), alarm_window(model.scorer))
+        )
         self._fitted = replace(model, scorer=scorer)
         return self
 

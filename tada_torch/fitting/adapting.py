@@ -25,23 +25,24 @@ from tada_torch.nn.views.either import EitherView
 from tada_torch.nn.views.layout import Shared
 
 _WINDOWS_REMEMBERED = 16
+_LEAST_WINDOWS = 12
 # Of the memory: how often the state is reviewed, and how long a change must last to be accepted.
 _REVIEWS, _LASTING = 12, 4
 
 
 def with_state(scorer: Scorer, series: Sequence[np.ndarray]) -> Scorer:
     """A scorer for which these stretches are normal too. The given one is left as it is."""
+    # A short stretch is mirrored at its end until every view has some windows to learn from.
+    enough = scorer.window + _LEAST_WINDOWS * scorer.stride
+    if max(map(len, series)) < enough:
+        series = [np.pad(rows, ((0, enough - len(rows)), (0, 0)), "reflect") for rows in series]
     fresh = copy.deepcopy([view.original() for view in scorer.each_view()])
-    views = []
+    series, views = [rows for rows in series if len(rows) >= scorer.window], []
     for index, (view, layout) in enumerate(zip(fresh, layouts_of(scorer, series), strict=True)):
         # A fit on few rows scores new ones high. Held-out scores tell by how much.
         held_out, usual = float(np.median(fit_view(view, layout))), scorer.usual_score(index)
         factor = usual / held_out if held_out > usual > 0 else 1.0
         views.append(EitherView(*zip(*scorer.views[index].states(), (view, factor), strict=True)))
-    return calibrated_like(scorer, views)
-
-
-def calibrated_like(scorer: Scorer, views: Sequence[Any]) -> Scorer:
     joined = scorer.with_views(views).eval()
     joined.offsets, joined.scales, joined.threshold = scorer.offsets, scorer.scales, scorer.threshold
     return joined
@@ -68,7 +69,9 @@ class Adapter:
         self.model, self.memory = model, memory
         self.trained = self.scorer = on_cpu(model.scorer)
         self.interval = max(memory // _REVIEWS, self.trained.stride)
-        self.lasting = min(memory, max(memory // _LASTING, self.trained.window + 12 * self.trained.stride))
+        self.lasting = min(
+            memory, max(memory // _LASTING, self.trained.window + _LEAST_WINDOWS * self.trained.stride)
+        )
         self.rows = np.empty((0, self.trained.n_channels))
         self.is_fault = np.empty(0, dtype=bool)  # for each of those rows, as it was judged when it was new
 

@@ -107,6 +107,14 @@ def test_an_update_stops_that_alarm_and_no_other(views, tmp_path):
     np.testing.assert_allclose(loaded.scorer_(windows), detector.window_scores(frame), rtol=1e-6)
 
 
+@pytest.mark.parametrize("length", [40, 270])
+def test_an_update_takes_a_stretch_shorter_than_the_longest_window(length):
+    detector, stretch = TadaDetector.auto().fit(plant()), changed((0, length), length=length)
+    assert detector.predict(stretch).all()
+    assert not detector.update(stretch).predict(stretch).any()
+    assert detector.predict(changed((0, 500), (0, 500), length=500)).all()
+
+
 def test_an_event_opens_and_closes_once_with_its_time_and_sentence(detector):
     stream = detector.stream()
     stream.update(changed((1000, 1300)).set_axis(TIMES[:3000]))
