@@ -69,7 +69,7 @@ def test_loaders_find_the_channels_and_labels(data, suite):
 
 def test_every_method_runs_and_a_second_run_reuses_the_results(tmp_path, monkeypatch):
     runs = accuracy.main(small("wheels", tmp_path))
-    assert runs["method"].nunique() == 25
+    assert runs["method"].nunique() == 27
     assert runs["error"].isna().all()
     assert runs["roc_auc"].between(0, 1).all()
     monkeypatch.setattr(accuracy, "METHODS", {})
