@@ -95,7 +95,9 @@ def normal_scores(
     windows, windows_out = np.zeros(longest.count), np.zeros(longest.count, dtype=bool)
     # One row in each stride is enough, since a row's score changes only where a window starts or ends.
     sampled = slice(None, None, longest.stride)
-    rows = np.concatenate([own.level for own in _row_scores(scorer, layouts, scores, reversal)])[sampled]
+    rows = np.concatenate([own.level for own in _row_scores(scorer, layouts, scores, reversal)])[
+        sampled
+    ].copy()
     rows_out = np.zeros(len(rows), dtype=bool)
     for layout, part, mask in zip(layouts, contributions(scorer, scores), ignored, strict=True):
         # The view's window that ends with, or just before, each of the longest windows.

@@ -1,6 +1,7 @@
 """From each view's window scores to a score for each row."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -82,17 +83,18 @@ def to_rows(
             rows = [to_timestamps(values, scored, span, stride, reversal)]
             if is_sharpened(scorer, reversal):
                 rows.append(torch.from_numpy(_lowest_covering(values.numpy(), scored, span, stride)))
-            rows = [torch.cat([one[:1].expand(view.history), one]) for one in rows]
+            rows = [torch.cat([one[:1].expand(view.history), one]) for one in rows] if view.history else rows
             unread = min((length - view.window) % stride, view.window)
             for one in rows if unread and last_scores else ():
                 one[-unread:] = early(index, torch.tensor(last_scores[index], dtype=torch.float64))
         else:
             rows = [torch.zeros(length, dtype=torch.float64)]
         added = [(scorer.lifted(index, one) if lifts_late else one).numpy() for one in rows]
-        parts[view.name] = added[0] + parts.get(view.name, 0)
-        sharp += added[-1]
-        slowest = added[-1] if view.window == scorer.window else slowest
-    total = np.sum(list(parts.values()), axis=0)
+        parts[view.name] = parts[view.name] + added[0] if view.name in parts else added[0]
+        if is_sharpened(scorer, reversal):
+            sharp += added[-1]
+            slowest = added[-1] if view.window == scorer.window else slowest
+    total = reduce(np.add, parts.values())
     if not is_sharpened(scorer, reversal):
         return RowScores(parts, total, total, slowest)
     return RowScores(parts, np.maximum(sharp, total / _OVERRIDE), sharp, slowest)
