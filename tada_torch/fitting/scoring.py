@@ -17,7 +17,7 @@ from tada_torch.nn.views.layout import Layout, Shared
 @contextmanager
 def cpu_work() -> Iterator[None]:
     """No gradients, and new tensors on the CPU whatever the default device is."""
-    with torch.no_grad(), nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+    with torch.no_grad(), nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
         yield
 
 

@@ -1,3 +1,4 @@
+import sys
 import tracemalloc
 
 import numpy as np
@@ -49,6 +50,7 @@ def test_memory_does_not_grow():
     sizes = []
     for _ in range(200):
         stream.update(block)
+        sys._clear_type_cache()  # It holds on to names, up to a bound that this test would not reach.
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[-1] - sizes[20] < 2 * block.nbytes

@@ -143,7 +143,10 @@ class Layout:
 
     def counted(self, chunks: Iterable[Any], title: str, size: Callable[[Any], int] = len) -> Iterator[Any]:
         """Pass chunks on, with a progress bar if one is wanted."""
-        with progress_bar(self.count, f"{title}, window {self.window}", self.shared.progress) as bar:
+        if not self.shared.progress:
+            yield from chunks
+            return
+        with progress_bar(self.count, f"{title}, window {self.window}", True) as bar:
             for chunk in chunks:
                 bar.update(size(chunk))
                 yield chunk
