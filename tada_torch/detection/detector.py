@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -70,6 +71,7 @@ class TadaDetector(Estimator):
     # For pickles of formats 1 and 2, which lack them.
     min_std = DEFAULT_MIN_STD
     adapt: bool | int | str = False
+    _trusted_rows: bytes | None = None  # stands for the training data, if that would be better scanned
 
     def __init__(
         self,
@@ -151,7 +153,9 @@ class TadaDetector(Estimator):
             self.machines_ = fleet.fit_each(lambda own: type(self)(**self._params).fit(own), self.progress)
             self.__dict__.pop("_fitted", None)
             return self
-        self._fitted = fit_model(self._params, as_tables(X), self._shared())
+        tables = as_tables(X)
+        self._fitted = fit_model(self._params, tables, self._shared())
+        self._trusted_rows = tables[0].fingerprint() if self._fitted.scorer.logarithmic else None
         self.__dict__.pop("machines_", None)
         memory_of(self.adapt, self._fitted)  # To refuse a wrong one now.
         if self.alpha is not None:
@@ -262,6 +266,12 @@ class TadaDetector(Estimator):
 
         def events(own: TadaDetector, table: Table) -> Any:
             own.check_threshold()
+            if own._trusted_rows is not None and own._trusted_rows == table.fingerprint():
+                warnings.warn(
+                    "This is the data that fit took as normal, so faults in it may have been learned. To "
+                    "find them, call fit_predict in place of fit.",
+                    stacklevel=2,
+                )
             return own.findings(table, merge_gap).events
 
         return self._each(X, events)
@@ -362,6 +372,7 @@ class TadaDetector(Estimator):
             # An adapting detector may use earlier rows only, so it starts from the first of them.
             return self.fit(table.head(min(max(len(table.values) // 4, 400), 4000))).findings(table)
         self._fitted, scores = fit_alone(self._params, table, self._shared())
+        self._trusted_rows = None
         self.__dict__.pop("machines_", None)
         return Findings(self._fitted, table, self._fitted.merge_gap, lambda: scores)
 

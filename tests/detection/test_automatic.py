@@ -86,6 +86,14 @@ def test_fit_predict_scores_each_block_by_the_rest():
     assert np.delete(alarms, np.s_[2850:3450]).mean() < 0.02
 
 
+def test_events_of_the_training_data_point_to_fit_predict_which_finds_them():
+    frame, detector = pump_station(1, 3000), TadaDetector.auto()
+    with pytest.warns(UserWarning, match="fit_predict in place of fit"):
+        detector.fit(frame).events(frame)
+    detector.fit_predict(frame)
+    assert (detector.events(frame)["strength"] >= 2).sum() == 3
+
+
 def test_a_gross_fault_in_the_training_data_does_not_blind_its_channel():
     train, new = plant(), plant(1)
     train.iloc[FAULT, 2] += 300
