@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tada_torch.detection.advice import CLEAR_STRENGTH
-from tada_torch.detection.tracker import LASTING_ROWS
+from tada_torch.detection.tracking_rules import LASTING_ROWS
 from tada_torch.recipes.rows import runs
 
 # Openings this close together are one, and an opening this close to a fault belongs to it.

@@ -1,6 +1,7 @@
 """The headers of model files, stream states and checkpoints. Tensors are upgraded by `modules`."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,6 +44,7 @@ _RELEASED_RECIPES: dict[str, dict[str, Any]] = {
         "mean_edge": 0.3,
     },
 }
+_RECORD_FIELDS = ("id", "state", "kind", "row", "time", "start_row", "start", "score", "channels", "sentence")
 
 
 def released_recipe(scorer: Scorer) -> dict[str, Any]:
@@ -90,7 +92,9 @@ def upgraded_events(state: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict
         "excess": [0.0, 0.0],
         "latest": [],
         "in_doubt": False,
+        "shifted": [],
         "checked": [],
+        "resting": [],
         "blamed": [],
         "open": [],
     }
@@ -103,6 +107,7 @@ def upgraded_events(state: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict
             "opened": opened,
             "is_overlapping": False,
             "score": old["peak"],
+            "strength": 1.0,  # It was not kept. The event has reached the threshold at least.
         }
         tracker |= {
             "open": [event | {"last_loud": heard, "blame": [[-1, 1.0]], "fired": []}],
@@ -110,7 +115,10 @@ def upgraded_events(state: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict
         }
         story = {name: old[name] for name in ("start", "channels", "sentence")}
         stories = [[0, story | {"told_at": opened + old["is_settled"]}]]
-    state = {"tracker": tracker, "stories": stories, "waiting": state["waiting"], "silence": state["silence"]}
+    waiting = [
+        dict(zip(_RECORD_FIELDS, record, strict=True), strength=math.nan) for record in state["waiting"]
+    ]
+    state = {"tracker": tracker, "stories": stories, "waiting": waiting, "silence": state["silence"]}
     return state, {f"0.{name}": array for name, array in arrays.items()}
 
 

@@ -31,7 +31,7 @@ def telling_families(fired: dict[int, list[int]], stride: int) -> list[str]:
 def faulty_spans(
     values: np.ndarray, fired: dict[int, list[int]], checks: PlainChecks, channel: int, stride: int
 ) -> list[tuple[int, int]]:
-    """First and last rows in one channel's `values`. `fired` has `Event.fired` for each of its statistics."""
+    """First and last rows in one channel's `values`. `fired` is that channel's part of `Event.fired`."""
     frame, limits = checks.frame[:, channel].cpu().numpy(), checks.limits[:, :, channel].cpu().numpy()
     families = telling_families(fired, stride)
     spans = []

@@ -1,5 +1,6 @@
 """From the tracker's events to a stream's records: when they were made, and what changed."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -8,28 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from tada_torch.detection._tracking import restore_tracker, tracker_of, tracker_to_plain
 from tada_torch.detection.changes import event_changes, find_changes, sentence
 from tada_torch.detection.explanation import direct_blame
-from tada_torch.detection.tracker import ANY, Event, Step, Tracker
+from tada_torch.detection.steps import Step
+from tada_torch.detection.tracker import Event
+from tada_torch.detection.tracking_rules import ANY, MOST_WAITING, STALL_STRENGTH
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.io.models import prefixed, under
 from tada_torch.io.series import format_duration
 
-_MOST_WAITING = 32
 # The rows from before an event that are kept to compare it with.
 _CONTEXT_ROWS = 512
 
 
-class StreamEvent(NamedTuple):
-    """`state` is "open", "close", or "accepted" when an adapting stream takes the change as normal.
-
-    Both records of an event have the same `id`, and keep it if a restart repeats them. `kind` is "fault",
-    "standstill" or "dead feed"; a fault that has gone on for long closes as a "lasting change". `row` and
-    `time` say when the record was made, and `start_row` and `start` when the event opened. `score` is the
-    highest so far.
-    """
-
+class _Record(NamedTuple):
     id: str
     state: str
     kind: str
@@ -40,6 +35,35 @@ class StreamEvent(NamedTuple):
     score: float
     channels: list[str]
     sentence: str
+
+
+class StreamEvent(_Record):
+    """`state` is "open", "close", or "accepted" when an adapting stream takes the change as normal.
+
+    Both records of an event have the same `id`, and keep it if a restart repeats them. `kind` is "fault",
+    "standstill" or "dead feed"; a fault that has gone on for long closes as a "lasting change". `row` and
+    `time` say when the record was made, and `start_row` and `start` when the event opened. `score` and
+    `strength` are the highest so far. A strength is 0 for a usual score and 1 at the threshold.
+
+    Programs unpack a record into ten values, so `strength` is an attribute and a key of `_asdict` only.
+    """
+
+    strength = math.nan  # in a record that release 0.3.0 made
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"strength": self.strength}
+
+    def _replace(self, **changes: Any) -> "StreamEvent":
+        return _event_of(**self._asdict() | changes)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, strength={self.strength!r})"
+
+
+def _event_of(*fields: Any, strength: float, **named: Any) -> StreamEvent:
+    event = StreamEvent(*fields, **named)
+    event.strength = strength
+    return event
 
 
 @dataclass
@@ -59,14 +83,14 @@ class Recorder:
 
     def __init__(self, model: Callable[[], FittedModel]) -> None:
         self._model = model
-        self.tracker = Tracker.of(model())
+        self.tracker = tracker_of(model())
         self.stories: dict[int, Story] = {}  # by the event's number
         self.waiting: deque[StreamEvent] = deque()
         self.silence: list[Any] | None = None  # the row and time at which the feed fell silent
 
     def forget_old(self) -> None:
         """A caller who never asks for the records must not fill the memory with them."""
-        while len(self.waiting) > _MOST_WAITING:
+        while len(self.waiting) > MOST_WAITING:
             self.waiting.popleft()
 
     def observe(self, step: Step, recent: np.ndarray, time: Any) -> None:
@@ -76,11 +100,11 @@ class Recorder:
             self._close(event, step.row, time)
         for event in opened:
             self._open(event, recent, time)
-        for event in self.tracker.open:
+        for event in self.tracker.open.values():
             # Its first few rows may have misled. After a while there are enough to tell a step from a spike.
             story, age = self.stories[event.number], step.row - event.opened
             is_due = story.told_at == event.opened and age >= min(self.tracker.patience, _CONTEXT_ROWS)
-            is_fresh_check = any(first == step.row for first, _, _ in event.fired.values()) and age > 0
+            is_fresh_check = any(first == step.row for first, _, _ in _firings(event)) and age > 0
             if is_due or is_fresh_check:
                 self._describe(event, story, recent, step.row, age)
 
@@ -94,14 +118,21 @@ class Recorder:
         if self.silence is None:
             self.close(row, time)
             self.silence = [row, time]
-            self._tell_of_silence("open", row, time, "Dead feed: no readings are coming")
+            self.waiting.extend(self.open_events(row, time))
 
     def resume(self, row: int, time: Any, gap: float | None) -> None:
         """A row has come."""
         if self.silence is not None:
             lasted = f" for {format_duration(gap, 3)}" if gap else ""
-            self._tell_of_silence("close", row, time, f"Dead feed: no readings came{lasted}")
+            self.waiting.append(self._of_silence("close", row, time, f"Dead feed: no readings came{lasted}"))
             self.silence = None
+
+    def open_events(self, row: int, time: Any) -> list[StreamEvent]:
+        if self.silence is not None:
+            return [self._of_silence("open", row, time, "Dead feed: no readings are coming")]
+        return [
+            _record(event, self.stories[number], row, time) for number, event in self.tracker.open.items()
+        ]
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         stories, arrays = [], dict[str, np.ndarray]()
@@ -109,15 +140,16 @@ class Recorder:
             plain = asdict(story)
             arrays |= prefixed(f"{number}.", {name: plain.pop(name) for name in ("blame", "context")})
             stories.append([number, plain])
-        state = {"tracker": self.tracker.to_plain(), "stories": stories}
-        return state | {"waiting": list(self.waiting), "silence": self.silence}, arrays
+        state = {"tracker": tracker_to_plain(self.tracker), "stories": stories}
+        waiting = [event._asdict() for event in self.waiting]
+        return state | {"waiting": waiting, "silence": self.silence}, arrays
 
     def restore(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self.tracker.restore(state["tracker"])
+        restore_tracker(self.tracker, state["tracker"])
         self.stories = {
             number: Story(**plain, **under(f"{number}.", arrays)) for number, plain in state["stories"]
         }
-        self.waiting.extend(StreamEvent(*event) for event in state["waiting"])
+        self.waiting.extend(_event_of(**event) for event in state["waiting"])
         self.silence = state["silence"]
 
     def _open(self, event: Event, recent: np.ndarray, time: Any) -> None:
@@ -127,15 +159,13 @@ class Recorder:
         else:
             blame, window = self._loudest_view(recent)
         length = max(scorer.stride, window // 3, 2)
-        context = recent[: -max(window, length, *(age for _, age, _ in event.fired.values()))][
-            -_CONTEXT_ROWS:
-        ]
+        context = recent[: -max(window, length, *(age for _, age, _ in _firings(event)))][-_CONTEXT_ROWS:]
         story = self.stories[event.number] = Story(time, [], "", blame, context.copy(), event.opened)
         self._describe(event, story, recent, event.opened, length)
-        self._tell(event, story, event.opened, time)
+        self.waiting.append(_record(event, story, event.opened, time))
 
     def _close(self, event: Event, row: int, time: Any) -> None:
-        self._tell(event, self.stories.pop(event.number), row, time)
+        self.waiting.append(_record(event, self.stories.pop(event.number), row, time))
 
     @cpu_work()
     def _loudest_view(self, recent: np.ndarray) -> tuple[np.ndarray, int]:
@@ -171,20 +201,23 @@ class Recorder:
             story.sentence = sentence(changes, model.schema.options.get("units", {}))
         story.told_at = row
 
-    def _tell(self, event: Event, story: Story, row: int, time: Any) -> None:
-        text = story.sentence + (
-            "; this has lasted, and now counts as normal" if event.state == "accepted" else ""
-        )
-        when = row, time, event.opened, story.start
-        self.waiting.append(
-            StreamEvent(
-                f"event-{event.opened}", event.state, event.kind, *when, event.score, story.channels, text
-            )
-        )
-
-    def _tell_of_silence(self, state: str, row: int, time: Any, text: str) -> None:
+    def _of_silence(self, state: str, row: int, time: Any, text: str) -> StreamEvent:
         assert self.silence is not None
         start_row, start = self.silence
-        self.waiting.append(
-            StreamEvent(f"feed-{start_row}", state, "dead feed", row, time, start_row, start, 0.0, [], text)
+        when = row, time, start_row, start
+        return _event_of(
+            f"feed-{start_row}", state, "dead feed", *when, 0.0, [], text, strength=STALL_STRENGTH
         )
+
+
+def _record(event: Event, story: Story, row: int, time: Any) -> StreamEvent:
+    text = story.sentence + (
+        "; this has lasted, and now counts as normal" if event.state == "accepted" else ""
+    )
+    what = f"event-{event.opened}", event.state, event.kind
+    when = row, time, event.opened, story.start
+    return _event_of(*what, *when, event.score, story.channels, text, strength=event.strength)
+
+
+def _firings(event: Event) -> list[list[int]]:
+    return [rows for fired in event.fired.values() for rows in fired.values()]

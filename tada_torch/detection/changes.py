@@ -47,7 +47,12 @@ class Change(NamedTuple):
 
 
 def event_changes(
-    event: Event, rows: np.ndarray, first_row: int, during: slice, context: np.ndarray, model: FittedModel
+    event: Event,
+    rows: np.ndarray,
+    first_row: int,
+    during: slice,
+    context: np.ndarray,
+    model: FittedModel,
 ) -> list[Change]:
     """The changes in a tracked event. `rows` start at the tracker's row `first_row`, and hold it `during`.
 
@@ -62,12 +67,12 @@ def event_changes(
     blame[list(event.blame)] = list(event.blame.values())
     has_context = len(context) >= _LEAST_CONTEXT
     changes = []
-    checked = sorted({channel for channel, _ in event.fired}, key=lambda channel: -blame[channel])
+    checked = sorted(event.fired, key=lambda channel: (-blame[channel], channel))
     for channel in checked:
         fired = {
             index: [max(0, first - first_row), age, last - first_row]
-            for (one, index), (first, age, last) in event.fired.items()
-            if one == channel and last >= first_row
+            for index, (first, age, last) in event.fired[channel].items()
+            if last >= first_row
         }
         spans = faulty_spans(rows[:, channel], fired, checks, channel, model.scorer.stride)
         if spans:

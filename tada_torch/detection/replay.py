@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from tada_torch.detection._ends import faulty_spans
-from tada_torch.detection._steps import tracker_steps
+from tada_torch.detection._tracking import tracker_of, tracker_steps
 from tada_torch.detection.evidence import Steps, Watch
 from tada_torch.detection.tracker import Event, Tracker
 from tada_torch.fitting.inputs import Table, long_pieces
@@ -89,7 +89,7 @@ def replay(
     parts = {
         name: np.full(length, np.nan) for name in (*(view.name for view in model.scorer.each_view()), CHECKS)
     }
-    watch, tracker, found = Watch(model, memory), Tracker.of(model), []
+    watch, tracker, found = Watch(model, memory), tracker_of(model), []
     for start, stop in long_pieces(table, model.least_rows):
         values = table.values[start:stop]
         piece = _Piece(model, values, bool(memory))
@@ -239,10 +239,9 @@ class _Piece:
                 )
             ]
         spans = []
-        channels = sorted({channel for channel, _ in event.fired}, key=lambda channel: -event.blame[channel])
+        channels = sorted(event.fired, key=lambda channel: (-event.blame[channel], channel))
         for channel in channels[:_MOST_SHARPENED]:
-            fired = {index: rows for (one, index), rows in event.fired.items() if one == channel}
-            spans += faulty_spans(self.values[:, channel], fired, checks, channel, stride)
+            spans += faulty_spans(self.values[:, channel], event.fired[channel], checks, channel, stride)
         return spans
 
     def _reach(self, event: Event, is_recent: bool) -> tuple[int, int]:

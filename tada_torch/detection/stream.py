@@ -15,9 +15,11 @@ from tada_torch._compat.detectors import StreamUpgrade
 from tada_torch._compat.files import upgraded_events
 from tada_torch.detection._arrivals import Arrivals, Block
 from tada_torch.detection._records import Recorder, StreamEvent
-from tada_torch.detection._steps import bare_step, tracker_steps
+from tada_torch.detection._tracking import gauge_of, tracker_steps
 from tada_torch.detection._unused import warn_of_unused_parts
 from tada_torch.detection.evidence import Watch
+from tada_torch.detection.steps import Gauge, bare_step
+from tada_torch.detection.tracking_rules import STALL_ROWS
 from tada_torch.fitting.adapting import Adapter
 from tada_torch.fitting.calibration import Calibration
 from tada_torch.fitting.model import FittedModel, scorer_from_plain
@@ -26,6 +28,7 @@ from tada_torch.fitting.scoring import cpu_work, on_cpu, window_scores
 from tada_torch.fitting.updating import with_state
 from tada_torch.io.models import describe, export_scorer, prefixed, read_model_file, under, write_model_file
 from tada_torch.nn import AtolLayer, Scorer, View
+from tada_torch.nn.checks.stillness import moves, still_counts
 from tada_torch.recipes import recipe_for
 from tada_torch.topology.windows import CHUNK_VALUES, sliding_windows
 
@@ -45,8 +48,9 @@ class StreamScore(NamedTuple):
 class StreamScorer(StreamUpgrade):
     """Take rows singly or in blocks, and give the scores that `window_scores` would give for them all.
 
-    Memory stays flat. Frames and records are matched to channels by name if `named`, and may be wide or
-    hold one tag each. If they carry times, gaps, late rows and the rate are handled as in a file.
+    The automatic detector gives further ones before those, as soon as its shortest window is full. Memory
+    stays flat. Frames and records are matched to channels by name if `named`, and may be wide or hold one
+    tag each. If they carry times, gaps, late rows and the rate are handled as in a file.
 
     >>> from tada_torch import TadaDetector
     >>> stream = TadaDetector(window=20, stride=5).fit(torch.randn(5000, 4)).stream()
@@ -96,6 +100,10 @@ class StreamScorer(StreamUpgrade):
         waiting = list(self._recorder.waiting)
         self._recorder.waiting.clear()
         return waiting
+
+    def open_events(self) -> list[StreamEvent]:
+        """A record of each event that is open, as it stands after the latest row."""
+        return self._recorder.open_events(self._seen - 1, self._time)
 
     def report_silence(self) -> None:
         """Say that readings are overdue. That opens a "dead feed" event, which the next row closes."""
@@ -177,7 +185,7 @@ class StreamScorer(StreamUpgrade):
             warn_frozen()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_quick"}
+        return {name: value for name, value in vars(self).items() if name not in ("_quick", "_gauge")}
 
     def _start(self, model: FittedModel, memory: int) -> None:
         self._model, self._memory, self.scorer, self.named = model, memory, model.scorer, model.schema.named
@@ -195,6 +203,10 @@ class StreamScorer(StreamUpgrade):
     def _quick(self) -> Callable[[np.ndarray], float] | None:
         with cpu_work():
             return on_cpu(self.scorer).quick()
+
+    @cached_property
+    def _gauge(self) -> Gauge:
+        return gauge_of(self._model)
 
     @property
     def _recent(self) -> np.ndarray:
@@ -241,7 +253,7 @@ class StreamScorer(StreamUpgrade):
                 results.append(StreamScore(row, score, score > threshold))
                 self.times.append(time)
                 recent = self._rows[max(0, end - self._kept) : end]
-                self._recorder.observe(bare_step(row, score, recent, self._model), recent, time)
+                self._recorder.observe(bare_step(row, score, *_stillness(recent), self._gauge), recent, time)
                 self._next_end, end = self._next_end + stride, end + stride
         if self._adapter:
             self._unreviewed.append(np.array(values, dtype=np.float64))
@@ -262,9 +274,8 @@ class StreamScorer(StreamUpgrade):
         for row, score in zip(
             steps.rows.tolist(), steps.window_scores(threshold, adapts).tolist(), strict=True
         ):
-            if row >= self.scorer.window - 1:
-                results.append(StreamScore(origin + row, score, score > threshold))
-                self.times.append(time_of(origin + row))
+            results.append(StreamScore(origin + row, score, score > threshold))
+            self.times.append(time_of(origin + row))
         for step in tracker_steps(steps, self._model, adapts, self._recorder.tracker, origin):
             end = self._held - (self._seen - 1 - step.row)
             self._recorder.observe(step, self._rows[max(0, end - self._kept) : end], time_of(step.row))
@@ -303,6 +314,13 @@ class StreamScorer(StreamUpgrade):
         if adapter.scorer is not self.scorer:
             self.scorer = adapter.scorer
             vars(self).pop("_quick", None)
+
+
+def _stillness(recent: np.ndarray) -> tuple[int, bool]:
+    """For how many rows nothing has moved, as far as that matters, and whether the last holds no reading."""
+    if moves(recent[-2:]).any():
+        return 0, False
+    return int(still_counts(recent[-STALL_ROWS - 1 :])[-1]), bool(np.isnan(recent[-1]).all())
 
 
 def warn_frozen() -> None:

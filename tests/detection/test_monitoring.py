@@ -78,7 +78,9 @@ def test_a_stream_gives_the_batch_scores_and_the_same_events_however_it_is_split
             stream.save(tmp_path / "state")
             stream = StreamScorer.load(tmp_path / "state")
         events += stream.events()
-    np.testing.assert_allclose([result.score for result in results], detector.window_scores(rows), rtol=1e-6)
+    assert results[0].row == (15 if views == "auto" else 39)
+    scores = [result.score for result in results if result.row >= 39]
+    np.testing.assert_allclose(scores, detector.window_scores(rows), rtol=1e-6)
     assert [(e.id, e.state, e.row, e.sentence) for e in events] == [
         (e.id, e.state, e.row, e.sentence) for e in whole.events()
     ]
@@ -154,12 +156,34 @@ def test_a_standstill_or_a_dead_feed_is_reported_as_that(detector, value, kind):
     assert events[0].sentence.lower().startswith(kind)
 
 
+def test_a_fault_alarms_within_two_steps_of_the_start_and_of_a_gap(detector):
+    frame = plant(1, 440).set_axis(TIMES[:400].append(TIMES[3400:3440]))
+    frame.iloc[[*range(12, 20), *range(412, 420)], 0] += 1000
+    alarms = {result.row: result.alarm for result in detector.stream().update(frame)}
+    assert [alarms[row] for row in (11, 19, 411, 419)] == [False, True, False, True]
+
+
+@pytest.mark.parametrize("views", ["auto", "level"])
+def test_a_record_has_its_strength_and_still_unpacks_into_ten_values(views, tmp_path):
+    stream, rows = TadaDetector(40, 8, views=views).fit(plant()).stream(), plant(1, 400).to_numpy().copy()
+    rows[300:, 0] += 1000
+    stream.update(rows)
+    stream.save(tmp_path / "state")
+    (still_open,), opening = stream.open_events(), stream.events()[-1]
+    assert (len(opening), opening.id, still_open.row) == (10, still_open.id, 399)
+    assert 2 < opening.strength <= still_open.strength
+    copies = StreamScorer.load(tmp_path / "state").events()[-1], pickle.loads(pickle.dumps(opening))
+    for one in (*copies, opening._replace(row=0)):
+        assert one._asdict()["strength"] == opening.strength
+
+
 def test_gaps_late_rows_and_other_rates(detector):
     frame = plant(1, 900).set_axis(TIMES[:400].append(TIMES[3400:3900]))
     stream = detector.stream()
     with pytest.warns(UserWarning, match="left out"):
         results = stream.update(pd.concat([frame[:300], frame[100:102], frame[300:]]))
-    np.testing.assert_allclose([result.score for result in results], detector.window_scores(frame), rtol=1e-6)
+    scores = [result.score for result in results if 259 <= result.row < 400 or result.row >= 659]
+    np.testing.assert_allclose(scores, detector.window_scores(frame), rtol=1e-6)
     assert [e.state for e in stream.events() if e.kind == "dead feed"] == ["open", "close"]
     with pytest.raises(ValueError, match="the model expects 10s"):
         detector.stream().update(plant(1, 300).set_axis(TIMES[:1800:6]))

@@ -34,6 +34,7 @@ RUNS, PLACES, SPREADS = range(3)
 GROUPS = tuple(
     RUNS if index < LEVEL else PLACES if index < ROUGHNESS else SPREADS for index in range(len(STATISTICS))
 )
+ROWS = tuple(statistic.rows for statistic in STATISTICS)
 SCALES = tuple(statistic.rows for statistic in STATISTICS if statistic.family == "level")
 
 # A run alarms at this many times the longest in training.
