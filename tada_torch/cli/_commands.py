@@ -83,13 +83,16 @@ def score(args: argparse.Namespace) -> None:
 
 
 def export(args: argparse.Namespace) -> None:
-    check_outputs([args.out], [args.model])
+    out = args.out or ("monitor.pt" if args.stream else "scorer.pt")
+    check_outputs([out], [args.model])
     detector = load_model(args)
-    detector.export(args.out)
-    scorer, size = detector.scorer_, Path(args.out).stat().st_size / 1000
+    detector.export(out, stream=args.stream)
+    scorer, size = detector.scorer_, Path(out).stat().st_size / 1000
+    takes = (
+        f"rows [{scorer.n_channels}]" if args.stream else f"windows [B, {scorer.window}, {scorer.n_channels}]"
+    )
     print(
-        f"Wrote {args.out} ({size:.0f} KB) for windows [B, {scorer.window}, {scorer.n_channels}]. "
-        "It gives the model's scores."
+        f"Wrote {out} ({size:.0f} KB) for {takes}. It gives the model's scores{' and events' * args.stream}."
     )
 
 

@@ -114,13 +114,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     watch.add_argument("--encoding", default="utf-8", metavar="NAME", help="default: %(default)s")
 
-    export = command("export", "write a model as one file from raw window to score")
+    export = command("export", "write a model as one file that a device can run without this library")
     export.add_argument("model", help="a file from `tada fit`")
+    _add_adapt(export.add_argument)
     export.add_argument(
         "--out",
-        default="scorer.pt",
         metavar="FILE",
-        help=".pt for TorchScript or .onnx (default: %(default)s)",
+        help=".pt for TorchScript or .onnx (default: scorer.pt, or monitor.pt with --stream)",
+    )
+    export.add_argument(
+        "--stream", action="store_true", help="write a monitor that takes one row at a time and keeps events"
     )
 
     for one in (score, watch, export):

@@ -268,10 +268,16 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         return detector
 
     @cpu_work()
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the scorer, persistence included, as TorchScript, or as ONNX if `path` ends in `.onnx`."""
+    def export(self, path: str | os.PathLike[str], *, stream: bool = False) -> None:
+        """Write the scorer, persistence included, as TorchScript, or as ONNX if `path` ends in `.onnx`.
+
+        With `stream`, write a TorchScript monitor instead: `score, open_channels = monitor.step(row)`.
+        """
+        if stream:
+            self.stream().export(path, stream=True)
+            return
         self.check_threshold()
-        export_scorer(self.scorer_, path)
+        export_scorer(self.scorer_, path, self._model.schema.facts())
         if self.adapt:
             warn_frozen()
 

@@ -20,7 +20,7 @@ from tada_torch.recipes import AutoRecipe
 from tada_torch.recipes.rows import merged_runs
 
 # Why a channel's readings are set aside. A frozen or quiet sensor is lifeless.
-_SHIFTED, _LIFELESS = 1, 2
+SHIFTED, LIFELESS = 1, 2
 # Steps that lie this close together are judged in one call, which costs as much as so many steps.
 _BATCHED_STEPS = 256
 # A view is short if its window is at most this share of the longest.
@@ -196,7 +196,7 @@ class Watch:
         """For the tail and the `count` new rows: what the last step before each found of its channels."""
         low, _, below, _ = self._limits[:, ROUGHNESS:]
         is_lifeless = (firing[:, RUNS] == FROZEN) | (measured[:, ROUGHNESS:] < low - below).any(1)
-        reasons = np.where(is_lifeless, _LIFELESS, _SHIFTED * is_level(firing[:, PLACES]))
+        reasons = np.where(is_lifeless, LIFELESS, SHIFTED * is_level(firing[:, PLACES]))
         reasons = np.concatenate([self.aside[-1:], reasons.astype(np.int8)])
         lengths = np.diff(np.concatenate([[0], ends, [count + 1]]))
         aside = np.concatenate([self.aside[:-1], reasons.repeat(lengths, axis=0)])
@@ -210,9 +210,7 @@ class Watch:
 
         In the short views a shifted channel keeps its own blame, since it may yet have a further fault.
         """
-        shifted, lifeless = (
-            np.pad(aside == why, ((1, 0), (0, 0))).cumsum(0) for why in (_SHIFTED, _LIFELESS)
-        )
+        shifted, lifeless = (np.pad(aside == why, ((1, 0), (0, 0))).cumsum(0) for why in (SHIFTED, LIFELESS))
 
         def holds(counts: np.ndarray, window: int) -> np.ndarray:
             return counts[ends] > counts[np.maximum(ends - window, 0)]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from tada_torch._compat.detectors import StreamUpgrade
 from tada_torch._compat.files import upgraded_events
 from tada_torch.detection._arrivals import Arrivals, Block
+from tada_torch.detection._exporting import export_monitor
 from tada_torch.detection._records import Recorder, StreamEvent
 from tada_torch.detection._tracking import gauge_of, tracker_steps
 from tada_torch.detection._unused import warn_of_unused_parts
@@ -172,20 +174,37 @@ class StreamScorer(StreamUpgrade):
         return stream
 
     @cpu_work()
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """`TadaDetector.export` for the stream's present state."""
+    def export(self, path: str | os.PathLike[str], *, stream: bool = False) -> None:
+        """`TadaDetector.export` with what the stream has adapted. A monitor starts without rows or events."""
+        if stream:
+            self._export_monitor(path)
+            return
         scorer, latest = self.scorer, self._recent[-self.scorer.window :]
         if self._watch and self._memory and not self._recorder.tracker.open and len(latest) == scorer.window:
             # A window export has no recent past. What the stream has accepted goes in as a further state.
             scorer = on_cpu(scorer)
             if scorer.alarm(torch.from_numpy(latest[None])):
                 scorer = with_state(scorer, self._model.recipe, [latest])
-        export_scorer(scorer, path)
+        export_scorer(scorer, path, self._model.schema.facts())
         if self._memory:
             warn_frozen()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_quick", "_gauge")}
+
+    def _export_monitor(self, path: str | os.PathLike[str]) -> None:
+        if Path(path).suffix.lower() == ".onnx":
+            raise ValueError(
+                "A monitor keeps state, which an ONNX file cannot. Give a name that ends in .pt."
+            )
+        model, memory = self._present_model(), self._memory if self._watch else 0
+        twin = self.of_model(model, memory)
+        if twin._watch and self._watch:
+            twin._watch.restore(self._watch.state())
+            twin.reset()
+        export_monitor(model, twin._watch, bool(memory), twin, path)
+        if self._adapter:
+            warn_frozen()
 
     def _start(self, model: FittedModel, memory: int) -> None:
         self._model, self._memory, self.scorer, self.named = model, memory, model.scorer, model.schema.named

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tada_torch.fitting.inputs import Table, as_table, is_many, naming, series_name
 from tada_torch.io.series import Series, as_series, is_frame, read_series, to_period
+from tada_torch.io.series.cells import STATE_WORDS
 
 # How one file is laid out says nothing about the next, unless that cannot be read otherwise.
 _LAYOUT_OPTIONS = ("header", "skip_rows", "delimiter", "decimal", "encoding", "transpose", "sheet", "member")
@@ -34,6 +35,18 @@ class InputSchema:
     def kept(self) -> dict[str, Any]:
         """Whatever was a channel stays one, even if it looks like a label."""
         return {"keep": self.channels} if self.named else {}
+
+    def facts(self) -> dict[str, Any]:
+        """What a device must know to make its rows as the reader would. docs/deployment.md explains them."""
+        states = self.options.get("states", {})
+        return {
+            "period": self.period,
+            "holds": self.holds,
+            "units": self.options.get("units", {}),
+            "missing": list(self.options.get("missing", ())),
+            "states": {name: dict(zip(words, (0.0, 1.0), strict=True)) for name, words in states.items()},
+            "words": STATE_WORDS,
+        }
 
     def reader_options(self, **given: Any) -> dict[str, Any]:
         """The options for `read_series`. The given ones take precedence."""

@@ -217,7 +217,7 @@ def subtract_mean(shifted: Tensor, present: Tensor | None) -> Tensor:
 def is_complete(values: Tensor) -> bool:
     if is_transformed():
         return False  # A traced or batched call cannot branch on data, and the general case is always right.
-    return bool(torch.isfinite(values.detach().sum()))
+    return math.isfinite(float(values.detach().sum()))
 
 
 def _yule_walker(lags: Tensor) -> Tensor:

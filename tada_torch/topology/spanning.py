@@ -15,6 +15,11 @@ def merging_edges(graphs: Tensor) -> Tensor:
     if not torch.jit.is_scripting():  # noqa: SIM102  TorchScript skips only a lone test like this.
         if torch.compiler.is_compiling():  # One operator, where the loop below would be unrolled.
             return torch.ops.tada_torch.critical_edges(graphs, 0, "auto", 0.0)[:, 0, :, 1]
+    if torch.jit.is_scripting() and count * size <= 128:
+        # The interpreter's own numbers then cost less than tensor operations.
+        matrices: list[list[list[float]]] = graphs.double().tolist()
+        trees = [_tree_of(lengths) for lengths in matrices]
+        return torch.tensor(trees, dtype=torch.int64, device=graphs.device).view(count, size - 1)
     # Prim's algorithm (1957), from vertex 0, for all the graphs at once.
     batch = torch.arange(count, device=graphs.device)
     newest = torch.zeros(count, dtype=torch.int64, device=graphs.device)
@@ -29,3 +34,18 @@ def merging_edges(graphs: Tensor) -> Tensor:
         distances = torch.where(is_nearer, lengths, distances).masked_fill(joined, math.inf)
         newest = distances.argmin(1)
     return parents[:, 1:] + size * torch.arange(1, size, device=graphs.device)
+
+
+def _tree_of(lengths: list[list[float]]) -> list[int]:
+    size = len(lengths)
+    distances, parents, waiting, newest = [math.inf] * size, [0] * size, list(range(1, size)), 0
+    while len(waiting) > 0:
+        row, parent, least = lengths[newest], newest, math.inf
+        newest = waiting[0]
+        for vertex in waiting:
+            if row[vertex] < distances[vertex]:
+                distances[vertex], parents[vertex] = row[vertex], parent
+            if distances[vertex] < least:
+                newest, least = vertex, distances[vertex]
+        waiting.remove(newest)
+    return [vertex * size + parents[vertex] for vertex in range(1, size)]

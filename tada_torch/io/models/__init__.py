@@ -1,7 +1,7 @@
 """Model files and exports. But for `export_onnx`, these names serve the package's other parts only."""
 
 from tada_torch.io.models._blueprints import build, describe, roles_in
-from tada_torch.io.models._export import export_scorer
+from tada_torch.io.models._export import export_scorer, exportable, scorer_facts, written_torchscript
 from tada_torch.io.models._model_file import (
     FORMAT,
     check_format,
@@ -23,11 +23,14 @@ __all__ = [
     "describe",
     "export_onnx",
     "export_scorer",
+    "exportable",
     "load_state",
     "make_probe",
     "prefixed",
     "read_model_file",
     "roles_in",
+    "scorer_facts",
     "under",
     "write_model_file",
+    "written_torchscript",
 ]

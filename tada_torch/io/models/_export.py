@@ -4,7 +4,8 @@ import copy
 import json
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,30 +19,64 @@ from tada_torch.nn import Scorer
 from tada_torch.nn.views import abilities
 from tada_torch.nn.views.either import original
 
-Run = Callable[[Tensor], tuple[Any, Any]]
 
-
-def export_scorer(scorer: Scorer, path: str | os.PathLike[str]) -> None:
+def export_scorer(scorer: Scorer, path: str | os.PathLike[str], facts: dict[str, Any]) -> None:
     """TorchScript, or ONNX if `path` ends in `.onnx`. Nothing is written unless the check passes."""
+    live = exportable(scorer)
+    probes, facts = _probe_windows(live), scorer_facts(live) | facts
+    if Path(path).suffix.lower() == ".onnx":
+        with _writing(path) as temporary:
+            _check(_write_onnx(live, temporary, facts)(probes), live, probes)
+    else:
+        with written_torchscript(live, path, facts) as loaded:
+            _check((loaded(probes), loaded.center_scores(probes)), live, probes)
+
+
+def exportable(scorer: Scorer) -> Scorer:
+    """A copy to export, or an error that says why a file could not run it."""
     for view in scorer.each_view():
         abilities.check_exportable(original(view), scorer.n_channels)
-    live = copy.deepcopy(scorer).cpu().eval().requires_grad_(False)
-    probes = _probe_windows(live)
-    facts = {"window": live.window, "stride": live.stride, "channels": live.channels}
-    facts |= {"threshold": float(live.threshold), "written_by": __version__}
+    return copy.deepcopy(scorer).cpu().eval().requires_grad_(False)
+
+
+def scorer_facts(scorer: Scorer) -> dict[str, Any]:
+    facts = {"window": scorer.window, "stride": scorer.stride, "channels": scorer.channels}
+    return facts | {"threshold": float(scorer.threshold), "written_by": __version__}
+
+
+@contextmanager
+def written_torchscript(
+    module: torch.nn.Module, path: str | os.PathLike[str], facts: dict[str, Any]
+) -> Iterator[Any]:
+    """Yield the module as it loads from its file, which takes its place if the block raises no error."""
+    with _writing(path) as temporary:
+        with temporary.open("wb") as file:
+            torch.jit.save(_script(module), file, _extra_files={"tada.json": json.dumps(facts)})
+        with temporary.open("rb") as file:
+            loaded = torch.jit.load(file)
+        yield loaded
+    if Path(path).suffix.lower() == ".pt2":
+        warnings.warn(
+            f"{path} is TorchScript, but .pt2 is the suffix of torch.export, whose loader cannot open it. "
+            "Name it .pt, and open it with torch.jit.load.",
+            stacklevel=2,
+        )
+
+
+@contextmanager
+def _writing(path: str | os.PathLike[str]) -> Iterator[Path]:
     with atomic_path(path) as temporary, warnings.catch_warnings(), torch.no_grad():
         warnings.filterwarnings("ignore", message=".*(torch.jit|TorchScript).*")
-        if Path(path).suffix.lower() == ".onnx":
-            run = _write_onnx(live, temporary, facts)
-        else:
-            run = _write_torchscript(live, temporary, facts)
-        expected = live(probes), live.center_scores(probes)
-        for found, wanted in zip(run(probes), expected, strict=True):
-            if not np.allclose(found, wanted, rtol=1e-4, atol=1e-5, equal_nan=True):
-                raise RuntimeError(
-                    "The exported file does not give the live model's scores, so it was not kept. A view, "
-                    "graph, head or encoder of your own must be deterministic and the same when scripted."
-                )
+        yield temporary
+
+
+def _check(results: tuple[Any, Any], live: Scorer, probes: Tensor) -> None:
+    for found, wanted in zip(results, (live(probes), live.center_scores(probes)), strict=True):
+        if not np.allclose(found, wanted, rtol=1e-4, atol=1e-5, equal_nan=True):
+            raise RuntimeError(
+                "The exported file does not give the live model's scores, so it was not kept. A view, "
+                "graph, head or encoder of your own must be deterministic and the same when scripted."
+            )
 
 
 def _script(module: torch.nn.Module) -> Any:
@@ -57,15 +92,7 @@ def _script(module: torch.nn.Module) -> Any:
         ) from error
 
 
-def _write_torchscript(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Run:
-    with path.open("wb") as file:
-        torch.jit.save(_script(scorer), file, _extra_files={"tada.json": json.dumps(facts)})
-    with path.open("rb") as file:
-        loaded = torch.jit.load(file)
-    return lambda windows: (loaded(windows), loaded.center_scores(windows))
-
-
-def _write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Run:
+def _write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
     try:
         from tada_torch.io.models._onnx import write_onnx
     except ModuleNotFoundError as error:

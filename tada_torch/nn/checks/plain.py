@@ -9,7 +9,6 @@ from torch import Tensor
 from tada_torch._checks import whole_number
 from tada_torch.nn._fitted import FittedModule
 from tada_torch.nn.checks import statistics
-from tada_torch.nn.checks.statistics import SCALES, STATISTICS
 
 
 class PlainChecks(FittedModule):
@@ -24,16 +23,11 @@ class PlainChecks(FittedModule):
     still_limit: Tensor  # the logarithm of the longest standstill in training
     turns: Tensor  # [2, D]: for an angle, a full turn and the middle of its usual values; otherwise 0
     folds: Tensor  # [D]: 1 for an angle that goes all the way round
-    scales: list[int]
 
     def __init__(self, n_channels: int) -> None:
         super().__init__()
         self.n_channels = whole_number("n_channels", n_channels)
-        # TorchScript reads attributes, but not the variables of a module.
-        self.scales, self.least_readings = list(SCALES), statistics.LEAST_READINGS
-        self.least_run, self.least_still = statistics.LEAST_RUN, statistics.LEAST_STILL
-        self.run_margin = math.log(statistics.RUN_FACTOR)
-        shapes = {"frame": (8,), "limits": (4, len(STATISTICS)), "turns": (2,), "folds": ()}
+        shapes = {"frame": (8,), "limits": (4, len(statistics.STATISTICS)), "turns": (2,), "folds": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(*shape, n_channels, dtype=torch.float64))
         self.register_buffer("still_limit", torch.tensor(0.0, dtype=torch.float64))
@@ -41,17 +35,66 @@ class PlainChecks(FittedModule):
     def forward(self, windows: Tensor, stride: int) -> Tensor:
         """`windows` have been `unwrapped`. The last `stride` rows are the step."""
         self._check_fitted()
-        values = windows - self.frame[0]
-        present = torch.isfinite(values)
-        values = values.masked_fill(~present, 0.0)
-        found = self._runs(values, present) + self._levels(values, present)
-        step, absent = values[:, -stride:], ~present[:, -stride:]
-        found += [step.masked_fill(absent, -math.inf).amax(1), step.masked_fill(absent, math.inf).amin(1)]
-        measured = torch.stack(found + self._spreads(values, present), dim=1)
+        values = windows - self.frame[statistics.CENTRE]
+        in_scale = last_rows(windows.shape[1], self.frame.device).to(values.dtype)
+        sums = [in_scale @ term for term in self.terms(values)]
+        strengths = self.strengths(
+            self.measure(self._runs(values), sums, values[:, -stride:], windows.shape[1])
+        )
+        later, earlier = windows[:, 1:], windows[:, :-1]
+        moved = ((later > earlier) | (later < earlier)).to(windows.dtype).amax(2, keepdim=True) > 0
+        still = _since(moved, torch.ones_like(later[:, :, :1]))[:, 0]
+        return torch.maximum(strengths.flatten(1).amax(1), self.standstill_strengths(still))
+
+    def terms(self, values: Tensor) -> list[Tensor]:
+        """What each row of `[..., W, D]`, less the centres, adds to the sums that `measure` takes."""
+        _, floor, ceiling, spread_floor, spread_ceiling, _, _, _ = self.frame.unbind(0)
+        present = values.abs() < math.inf
+        clipped = torch.minimum(torch.maximum(values, floor), ceiling).masked_fill(~present, 0.0)
+        is_near = present & (values >= spread_floor) & (values <= spread_ceiling)
+        near, readings = values.masked_fill(~is_near, 0.0), is_near.to(values.dtype)
+        # The first row has no change.
+        both = readings * torch.cat([torch.zeros_like(readings[..., :1, :]), readings[..., :-1, :]], -2)
+        changes = (near - near.roll(1, -2)).abs() * both
+        return [present.to(values.dtype), clipped, readings, near, near * near, both, changes]
+
+    def measure(self, runs: Tensor, sums: list[Tensor], step: Tensor, length: int) -> Tensor:
+        """The `STATISTICS` `[B, S, D]` after `length` rows. NaN or infinity is unknown.
+
+        `runs` has the lengths of the present runs, `sums` each term's sum at every scale, and `step` the
+        step's rows less the centres.
+        """
+        _, _, _, _, _, _, rate, resolution = self.frame.unbind(0)
+        count, total, n_near, near, squares, n_changes, changes = sums
+        # A mean needs all of its rows, and half of their usual readings.
+        halves = [rows / 2 if rows <= length else math.nan for rows in statistics.SCALES]
+        least = (torch.tensor(halves, device=rate.device).unsqueeze(1) * rate).clamp(min=1.0)
+        levels = (total / count).masked_fill(~(count >= least), math.nan)
+
+        has_few = ~(n_near >= least.clamp(min=statistics.LEAST_READINGS))
+        variances = (squares / n_near - (near / n_near).square()).clamp(min=0.0)
+        swings = ((variances + resolution * resolution).log() / 2).masked_fill(has_few, math.nan)
+        has_few = has_few | (n_changes < statistics.LEAST_READINGS)
+        roughness = (changes / n_changes + resolution).log().masked_fill(has_few, math.nan)
+
+        absent = ~(step.abs() < math.inf)
+        peaks = step.masked_fill(absent, -math.inf).amax(1, keepdim=True)
+        troughs = step.masked_fill(absent, math.inf).amin(1, keepdim=True)
+        runs = runs.clamp(min=statistics.LEAST_RUN).log()
+        # The shortest scale has too few rows for a spread.
+        return torch.cat([runs, levels, peaks, troughs, roughness[:, 1:], swings[:, 1:]], 1)
+
+    def strengths(self, measured: Tensor) -> Tensor:
+        """How many margins each statistic is out of its range. One that is unknown has 0."""
         low, high, below, above = self.limits.unbind(0)
         strengths = torch.maximum((measured - high) / above, (low - measured) / below)
-        strengths = strengths.masked_fill(~(torch.isfinite(measured) & (strengths > 0)), 0.0)
-        return torch.maximum(strengths.flatten(1).amax(1), self._standstill(windows))
+        return strengths.masked_fill(~((measured.abs() < math.inf) & (strengths > 0)), 0.0)
+
+    def standstill_strengths(self, counts: Tensor) -> Tensor:
+        """Of standstills of so many rows. One that fires is never chance, so it starts at 2."""
+        excess = counts.clamp(min=statistics.LEAST_STILL).log() - self.still_limit
+        strengths = excess / math.log(statistics.RUN_FACTOR)
+        return (strengths + 1).masked_fill(strengths <= 1, 0.0)
 
     def unwrapped(self, values: Tensor) -> Tensor:
         """Angles without their jump at north: cut opposite to their usual values, or else folded in two."""
@@ -72,59 +115,32 @@ class PlainChecks(FittedModule):
         ).numpy()
 
     def still_strengths(self, counts: np.ndarray) -> np.ndarray:
-        """Of standstills of so many rows. One that fires is never chance, so it starts at 2."""
-        strengths = (np.log(np.maximum(counts, self.least_still)) - float(self.still_limit)) / self.run_margin
+        """`standstill_strengths` for NumPy."""
+        excess = np.log(np.maximum(counts, statistics.LEAST_STILL)) - float(self.still_limit)
+        strengths = excess / math.log(statistics.RUN_FACTOR)
         return np.where(strengths > 1, strengths + 1, 0.0)
 
-    def _standstill(self, windows: Tensor) -> Tensor:
-        later, earlier = windows[:, 1:], windows[:, :-1]
-        moved = ((later > earlier) | (later < earlier)).to(windows.dtype).amax(2, keepdim=True) > 0
-        counts = _since(moved, torch.ones_like(later[:, :, :1]))[:, 0]
-        strengths = (counts.clamp(min=self.least_still).log() - self.still_limit) / self.run_margin
-        return (strengths + 1).masked_fill(strengths <= 1, 0.0)
-
-    def _runs(self, values: Tensor, present: Tensor) -> list[Tensor]:
+    def _runs(self, values: Tensor) -> Tensor:
+        """`[B, 4, D]`, as far as the windows show them."""
+        present, divide = torch.isfinite(values), self.frame[statistics.DIVIDE]
         readings = present.to(values.dtype)
         is_latest = present & (readings.cumsum(1) == readings.sum(1, keepdim=True))
         latest = values.masked_fill(~is_latest, 0.0).sum(1, keepdim=True)
-        is_high = latest > self.frame[5]
-        on_one_side = _since(present & ((values > self.frame[5]) ^ is_high), readings)
+        is_high = latest > divide
+        on_one_side = _since(present & ((values > divide) ^ is_high), readings)
         runs = [
             _since(present, 1 - readings),
             _since(present & (values != latest), readings),
             on_one_side.masked_fill(~is_high[:, 0], 0.0),
             on_one_side.masked_fill(is_high[:, 0], 0.0),
         ]
-        return [run.clamp(min=self.least_run).log() for run in runs]
+        return torch.stack(runs, dim=1)
 
-    def _levels(self, values: Tensor, present: Tensor) -> list[Tensor]:
-        clipped = torch.minimum(torch.maximum(values, self.frame[1]), self.frame[2])
-        return [self._mean(clipped, present, rows, 1) for rows in self.scales]
 
-    def _spreads(self, values: Tensor, present: Tensor) -> list[Tensor]:
-        near = present & (values >= self.frame[3]) & (values <= self.frame[4])
-        changes, both = (values[:, 1:] - values[:, :-1]).abs(), near[:, 1:] & near[:, :-1]
-        resolution = self.frame[7]
-        roughness: list[Tensor] = []
-        swings: list[Tensor] = []
-        for rows in self.scales[1:]:
-            mean = self._mean(values, near, rows, self.least_readings)
-            variance = self._mean(values * values, near, rows, self.least_readings) - mean * mean
-            swing = (variance.clamp(min=0.0) + resolution * resolution).log() / 2
-            swings.append(swing.masked_fill(torch.isnan(mean), math.nan))
-            count = both[:, -rows:].to(values.dtype).sum(1)
-            change = changes[:, -rows:].masked_fill(~both[:, -rows:], 0.0).sum(1) / count.clamp(min=1.0)
-            is_unknown = torch.isnan(mean) | (count < self.least_readings)
-            roughness.append((change + resolution).log().masked_fill(is_unknown, math.nan))
-        return roughness + swings
-
-    def _mean(self, values: Tensor, present: Tensor, rows: int, least: int) -> Tensor:
-        """Of the last rows, or NaN if they hold under half of their usual readings."""
-        if rows > values.shape[1]:
-            return torch.full_like(values[:, 0], math.nan)
-        count = present[:, -rows:].to(values.dtype).sum(1)
-        mean = values[:, -rows:].masked_fill(~present[:, -rows:], 0.0).sum(1) / count.clamp(min=1.0)
-        return mean.masked_fill((count < least) | (count < 0.5 * rows * self.frame[6]), math.nan)
+def last_rows(length: int, device: torch.device) -> Tensor:
+    """`[scales, length]`: whether each row is in each scale. A product with it sums the last rows."""
+    scales = torch.tensor(list(statistics.SCALES), device=device)
+    return torch.arange(length, 0, -1, device=device) <= scales.unsqueeze(1)
 
 
 def _unwrapped(values: Tensor, turn: Tensor, middle: Tensor, folds: Tensor) -> Tensor:

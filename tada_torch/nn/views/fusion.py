@@ -35,6 +35,13 @@ class Fusion(nn.Module):
         """The score that `transform` maps to this value."""
         return value
 
+    def transform_all(self, scores: Tensor) -> Tensor:
+        """`transform` for a score of each view, `[..., V]`."""
+        return scores
+
+    def invert_all(self, values: Tensor) -> Tensor:
+        return values
+
     def quick_transform(self) -> Callable[[np.ndarray], np.ndarray]:
         """`transform` in NumPy, for one score of each view."""
         return lambda scores: scores
@@ -60,12 +67,17 @@ class LogFusion(Fusion):
         self.register_buffer("gains", torch.full((n_views,), gain, dtype=torch.float64))
 
     def transform(self, index: int, scores: Tensor) -> Tensor:
-        scaled = (scores - self.origins[index]) * self.gains[index]
-        return scaled.sign() * (1 + scaled.abs()).log()
+        return _signed_log((scores - self.origins[index]) * self.gains[index])
 
     def invert(self, index: int, value: float) -> float:
         scaled = math.copysign(math.expm1(abs(value)), value)
         return float(self.origins[index]) + scaled / float(self.gains[index])
+
+    def transform_all(self, scores: Tensor) -> Tensor:
+        return _signed_log((scores - self.origins) * self.gains)
+
+    def invert_all(self, values: Tensor) -> Tensor:
+        return self.origins + values.sign() * values.abs().expm1() / self.gains
 
     def quick_transform(self) -> Callable[[np.ndarray], np.ndarray]:
         origins, gains = self.origins.cpu().numpy(), self.gains.cpu().numpy()
@@ -78,6 +90,10 @@ class LogFusion(Fusion):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(sparing_buffers(self, fn), recurse)
+
+
+def _signed_log(values: Tensor) -> Tensor:
+    return values.sign() * (1 + values.abs()).log()
 
 
 def implied_fusion(views: Sequence[View]) -> Fusion:

@@ -15,10 +15,10 @@ from tada_torch.nn._atol_fit import share_of
 from tada_torch.nn._fitted import FittedModule, as_arrays
 from tada_torch.nn.atol import AtolLayer
 from tada_torch.nn.mahalanobis import MahalanobisHead
-from tada_torch.nn.views._edges import changed_edges, edge_statistics
 from tada_torch.nn.views._extremes import N_EXTREMES, Extremes, extremes_of
 from tada_torch.nn.views.abilities import Quick
 from tada_torch.nn.views.base import Evidence, View
+from tada_torch.nn.views.edges import changed_edges, edge_statistics
 from tada_torch.nn.views.layout import Layout, spread_evenly
 from tada_torch.topology import CorrelationGraph, Diagrams, rips_diagrams
 from tada_torch.topology.persistence import MIN_PERSISTENCE, find_pairs
@@ -235,13 +235,13 @@ class TopologyView(TopologyViewUpgrade, View):
         return {name: part.float() for name, part in {**edges, "points": points}.items()}
 
     def evidence(self, windows: Tensor, baseline: dict[str, Tensor]) -> Evidence:
-        edges = changed_edges(edge_statistics(self.graph, [windows]), baseline)
+        channels, edges = changed_edges(edge_statistics(self.graph, [windows]), baseline)
         births, deaths = self.atol.centers.detach().flatten(0, 1).T.numpy()
         scores = self.center_scores(windows[:1])[0].numpy()
         dims = np.repeat(np.arange(self.atol.n_dims), self.atol.n_centers)
         points = baseline["points"]
         return Evidence(
-            np.sqrt((edges.scores**2).sum(1) / (len(edges.scores) - 1)),
+            channels,
             edges,
             {"dim": dims, "birth": births, "death": deaths, "score": scores if scores.size else np.nan},
             self.diagrams(windows[:1]).to_lists()[0],

@@ -1,0 +1,104 @@
+"""The views of `auto`, all at once. One window is so small that the number of operations sets its cost.
+
+`ForecastView.summarise` and `TreeView.summarise` have the same steps. Called in turn, they take thrice as long.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tada_torch.nn import ForecastView
+from tada_torch.nn.views.pairs import LEAST_VARIANCE, MOST_CORRELATION
+from tada_torch.nn.views.tree import TreeView
+from tada_torch.topology.spanning import merging_edges
+
+
+def go_together(views: list[Any]) -> bool:
+    """Whether these are forecast views and then tree views, unchanged and with one forecast."""
+    kinds = [type(view) for view in views]
+    count = kinds.count(ForecastView)
+    if not count or kinds != [ForecastView] * count + [TreeView] * (len(views) - count):
+        return False
+    return len({(view.forecaster.key(), view.coupled) for view in views}) == 1
+
+
+class Together(nn.Module):
+    """Rows `[L, D]` to scores `[V]` and blame `[V, D]`. A view whose window is not full has NaN and 0."""
+
+    def __init__(self, views: list[Any]) -> None:
+        super().__init__()
+        forecasts = [view for view in views if isinstance(view, ForecastView)]
+        self.forecaster, self.coupled, self.n_forecasts = (
+            views[0].forecaster,
+            views[0].coupled,
+            len(forecasts),
+        )
+        self.usual, self.spread = _stacked(forecasts, "usual"), _stacked(forecasts, "spread")
+        self.trees = _Trees(views[len(forecasts) :]) if len(views) > len(forecasts) else None
+
+        self.lengths = torch.tensor([[view.length] for view in views])
+        # A product with this sums the last rows for every view.
+        self.in_window = (torch.arange(int(self.lengths.max()), 0, -1) <= self.lengths).double()
+        self.least_counts = (0.5 * self.lengths * self.forecaster.rate.double()).clamp(min=1.0)
+        self.powers = torch.tensor([[2.0**view.squarings] for view in views]).double()
+        self.roots = 1 / self.powers[:, 0]
+
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        signals = self.forecaster(rows.unsqueeze(0))
+        values, residuals, present = signals.values[0], signals.residuals[0], signals.present[0].double()
+        length = residuals.shape[0]
+        in_window = self.in_window[:, -length:]
+        counts = in_window.mm(present)
+        unknown = counts < self.least_counts
+
+        whitened = residuals.mm(self.forecaster.whitening) if self.coupled else residuals
+        means = in_window.mm(whitened * whitened * present) / counts
+        root_means = means.sqrt().masked_fill_(unknown, math.nan)[: self.n_forecasts]
+        blames = ((root_means - self.usual) / self.spread).nan_to_num().abs()
+        if self.trees is not None:
+            blames = torch.cat([blames, self.trees(values, residuals, unknown[self.n_forecasts :])])
+
+        scores = blames.pow(self.powers).mean(1).clamp(min=1e-30).pow(self.roots)
+        if length < self.in_window.shape[1]:
+            is_short = self.lengths > length
+            return scores.masked_fill(is_short[:, 0], math.nan), blames.masked_fill(is_short, 0.0)
+        return scores, blames
+
+
+class _Trees(nn.Module):
+    """The forecast's signals `[L, D]`, and the channels `[T, D]` with too few readings, to blame `[T, D]`."""
+
+    def __init__(self, views: list[TreeView]) -> None:
+        super().__init__()
+        self.lengths = [view.length for view in views]
+        self.of_residuals = [view.signal == "residuals" for view in views]
+        self.least_squares = LEAST_VARIANCE * torch.tensor(self.lengths, dtype=torch.float64).unsqueeze(1)
+        self.limit, self.power = MOST_CORRELATION, 2.0**TreeView.squarings
+        self.usual, self.spread = _stacked(views, "usual").atanh(), _stacked(views, "spread")
+
+    def forward(self, values: Tensor, residuals: Tensor, unknown: Tensor) -> Tensor:
+        each: list[Tensor] = []
+        for index, length in enumerate(self.lengths):
+            signal = (residuals if self.of_residuals[index] else values)[-length:]
+            centred = signal - signal.sum(0) / signal.shape[0]
+            each.append(centred.t().mm(centred))
+        products, size = torch.stack(each), values.shape[1]
+        scales = (products.diagonal(0, 1, 2) + self.least_squares).rsqrt()
+        now = (products * scales.unsqueeze(1) * scales.unsqueeze(2)).clamp(-self.limit, self.limit)
+        moved = now.atanh() - self.usual
+        moved.masked_fill_(unknown.unsqueeze(1) | unknown.unsqueeze(2), 0.0)
+
+        edges = merging_edges(-(moved.sinh() / self.spread).abs())
+        powers = (moved / self.spread).flatten(1).gather(1, edges).pow(self.power)
+        totals = (
+            torch.zeros_like(scales)
+            .scatter_add_(1, edges // size, powers)
+            .scatter_add_(1, edges % size, powers)
+        )
+        return (totals / 2).clamp(min=1e-30).pow(1 / self.power)
+
+
+def _stacked(views: list[Any], name: str) -> Tensor:
+    return torch.stack([getattr(view, name).double() for view in views])
