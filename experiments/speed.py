@@ -238,6 +238,32 @@ class Benchmark:
                     row[name] = 1e3 * self.time(lambda run=run, w=windows: list(map(run, w))) / len(windows)
             yield row | {"TorchScript KB": sizes[0], "ONNX KB": sizes[1]}
 
+    def monitor(self) -> Rows:
+        """Milliseconds for a row of the exported `auto` monitor, against `np.corrcoef` plus GUDHI for 100."""
+        engine = RipsPersistence([0, 1], input_type="lower distance matrix", homology_coeff_field=2)
+        for case, values in self._cases("monitor"):
+            monitor, rows = _monitor_and_rows(values)
+            windows = sliding_windows(values, 100, len(values) // 50).numpy()
+            with _threads(1), threadpool_limits(1):
+                peer = self.time(lambda w=windows: [engine.fit_transform([1 - np.corrcoef(x.T)]) for x in w])
+                ours = self.time(lambda m=monitor, rows=rows: list(map(m.step, rows)))
+            yield {
+                "input": case["name"],
+                "corrcoef + GUDHI": 1e3 * peer / len(windows),
+                "monitor": 1e3 * ours / len(rows),
+                "KB": len(monitor.save_to_buffer()) / 1000,
+            }
+
+    def monitor_memory(self) -> Rows:
+        """Resident MB while that monitor takes rows, with a fault in every 5,000. Linux only."""
+        case, values = next(self._cases("monitor"))
+        (monitor, rows), seen = _monitor_and_rows(values), 0
+        for count in self.config["monitor_rows"]:
+            for number in range(seen, count):
+                monitor.step(rows[number % len(rows)] + 30 * (number % 5000 < 100))
+            pages, seen = int(Path("/proc/self/statm").read_text().split()[1]), count
+            yield {"input": case["name"], "rows": count, "MB": pages * os.sysconf("SC_PAGE_SIZE") / 2**20}
+
     def export_memory(self) -> Rows:
         """Peak resident MB of a Python process that loads the file and scores one window. Linux only."""
         programs = {
@@ -308,6 +334,14 @@ def exathlon_channels(data: Path, count: int | None) -> np.ndarray:
     )
 
 
+def _monitor_and_rows(values: np.ndarray) -> tuple[Any, list[torch.Tensor]]:
+    """The exported `auto` monitor of the first half of the rows, and the second half."""
+    half = len(values) // 2
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        TadaDetector.auto().fit(values[:half]).export(Path(folder, "monitor.pt"), stream=True)
+        return torch.jit.load(Path(folder, "monitor.pt")), list(torch.from_numpy(values[half:]))
+
+
 def _fit_and_score(values: np.ndarray, window: int) -> None:
     TadaDetector(window, 10).fit(values).decision_function(values)
 
@@ -338,6 +372,8 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
         "stages",
         "export",
         "export_memory",
+        "monitor",
+        "monitor_memory",
         "startup",
     )
     return experiment.run_parts({name: getattr(benchmark, name) for name in names})

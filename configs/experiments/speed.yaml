@@ -24,7 +24,13 @@ width:
   - {name: "5,000 x 300", source: noise, channels: 300, rows: 10000}
 export:
   - {name: "noise, 100 x 8", source: noise, channels: 8, rows: 10000, window: 100}
+  - {name: "noise, 100 x 64", source: noise, channels: 64, rows: 10000, window: 100}
   - {name: "Wheels, 500 x 64", source: wheels, window: 500}
+monitor:
+  - {name: "noise, 8 channels", source: noise, channels: 8, rows: 10000}
+  - {name: "noise, 64 channels", source: noise, channels: 64, rows: 10000}
+  - {name: "Wheels, 64 channels", source: wheels}
+monitor_rows: [10000, 100000, 1000000]
 small:
   repeats: 1
   training_step: [[30, 4]]
@@ -33,4 +39,6 @@ small:
   detector: [{name: noise, source: noise, channels: 8, rows: 1000, window: 100}]
   views: [{name: noise, source: noise, channels: 8, rows: 1000}]
   width: [{name: noise, source: noise, channels: 8, rows: 1000}]
+  monitor: [{name: noise, source: noise, channels: 8, rows: 1000}]
+  monitor_rows: [100, 200]
   export: [{name: noise, source: noise, channels: 8, rows: 1000, window: 100}]

@@ -31,7 +31,7 @@ STALL_ROWS, MOST_STILLNESS = 24, 0.1
 # The strength of a stall that no check has measured. It is never chance, and from 2 on an event is clear.
 STALL_STRENGTH = 2.0
 
-# An exported monitor names the channels that have this share of an event's top blame.
-NAMED_SHARE = 0.6
+# An exported monitor names the channels with this share of an event's top blame. Mere neighbours have less.
+NAMED_SHARE = 0.7
 # So many records wait for a caller who does not ask for them.
 MOST_WAITING = 32

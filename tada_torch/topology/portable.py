@@ -58,6 +58,30 @@ def portable_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> D
     return Diagrams(points.clamp(min=0.0), (points[:, :, :, 1] >= 0).to(graphs.dtype))
 
 
+def portable_bars(graph: Tensor, max_dim: int, min_persistence: float) -> list[list[float]]:
+    """For each dimension, the births and deaths in turn of one graph `[D, D]` with all of its edges."""
+    size = graph.shape[0]
+    if size > 11:
+        return [_unpadded(bars) for bars in _bars(graph, max_dim, min_persistence).unbind(0)]
+    values: list[float] = graph.clamp(min=0.0).flatten().tolist()
+    values[0] = 0.0  # where the sweep has the births of H0
+    pairs = torch.tril_indices(size, size, -1)
+    edges = torch.add(pairs[1], pairs[0], alpha=size)
+    ordered, order = graph.take(edges).sort()
+    lengths: list[float] = ordered.tolist()
+    flat: list[int] = edges.take(order).tolist()
+    return [_looked_up(values, ends) for ends in _sweep(lengths, flat, size, min_persistence)[: max_dim + 1]]
+
+
+def _looked_up(values: list[float], indices: list[int]) -> list[float]:
+    return [values[index] for index in indices]
+
+
+def _unpadded(bars: Tensor) -> list[float]:
+    ends: list[float] = bars.masked_select(bars >= 0).tolist()
+    return ends
+
+
 def _small_diagrams(graphs: Tensor, max_dim: int, min_persistence: float) -> Diagrams:
     """For a few vertices, the interpreter's own numbers are faster than any tensor operation."""
     count, size = graphs.shape[0], graphs.shape[1]
@@ -106,8 +130,11 @@ def _sweep(lengths: list[float], flat: list[int], size: int, min_persistence: fl
                 annotations[edge] = annotations[mirror] = total
             elif total != 0:
                 loop = _top_bit(total)
-                annotations = [bits ^ total if bits >> loop & 1 != 0 else bits for bits in annotations]
                 alive -= 1
+                if alive == 0:
+                    annotations = [0] * (size * size)
+                else:
+                    annotations = [bits ^ total if bits >> loop & 1 != 0 else bits for bits in annotations]
                 if lengths[position] - lengths[born[loop]] > min_persistence:
                     loops += [flat[born[loop]], edge]
             first = False
@@ -149,14 +176,16 @@ def _bars(graph: Tensor, max_dim: int, min_persistence: float) -> Tensor:
         rank = torch.minimum(rank, rank.t())
         u_sides, v_sides = rank.index_select(0, u), rank.index_select(0, v)
         ready = torch.maximum(u_sides, v_sides)
+        earliest = ready.amin(1)
         # An edge that closes no triangle merges two components, or else opens a loop.
-        merges, births = _split_by_components(_indices(ready.amin(1) > ranks), flat, size)
+        merges, births = _split_by_components(_indices(earliest > ranks), flat, size)
         deaths = lengths.index_select(0, merges)
         bars = torch.stack([torch.zeros_like(deaths), deaths], dim=1).view(1, 1, -1, 2)
         if max_dim > 0 and births.shape[0] == 0:
             bars = torch.cat([bars, torch.full_like(bars, -1.0)], dim=1)
         elif max_dim > 0:
-            pairs = _loop_edges(rank, u_sides, v_sides, ready, births)
+            apex = _apexes(u, v, earliest)
+            pairs = _loop_edges(rank, u_sides, v_sides, ready, apex, births)
             loops = lengths.index_select(0, pairs.flatten()).view(-1, 2)
             loops = loops.index_select(0, _indices(loops[:, 1] - loops[:, 0] > min_persistence))
             width = max(bars.shape[2], loops.shape[0])
@@ -184,13 +213,21 @@ def _root(parent: list[int], vertex: int) -> int:
     return vertex
 
 
-def _loop_edges(rank: Tensor, u_sides: Tensor, v_sides: Tensor, ready: Tensor, births: Tensor) -> Tensor:
+def _apexes(u: Tensor, v: Tensor, earliest: Tensor) -> Tensor:
+    """`[E, 1]`: the far end of the side that completes each edge's first triangle. An argmin is slower."""
+    side = earliest.clamp(max=u.shape[0] - 1)
+    one, other = u.index_select(0, side), v.index_select(0, side)
+    return torch.where((one == u) | (one == v), other, one).unsqueeze(1)
+
+
+def _loop_edges(
+    rank: Tensor, u_sides: Tensor, v_sides: Tensor, ready: Tensor, apex: Tensor, births: Tensor
+) -> Tensor:
     """The ranks `[n, 2]` of the edges at which loops are born and die."""
     count, size = ready.shape
     edges = torch.arange(count, device=rank.device)
     own = edges.to(torch.int32).unsqueeze(1)
-    earliest, apex = ready.min(1, keepdim=True)
-    closes = (earliest < own).squeeze(1)
+    closes = (ready.gather(1, apex) < own).squeeze(1)
     # Loop `k`, in order of birth, is bit `k % 52` of word `k // 52`: a float holds any word exactly.
     words = (births.shape[0] + 51) // 52
     loop = torch.arange(births.shape[0], device=rank.device)
@@ -245,6 +282,9 @@ def _is_leading(triangles: Tensor, ready: Tensor, rank: Tensor) -> Tensor:
 
 def _eliminate(sums: Tensor) -> Tensor:
     """Let each triangle's sum, in order, kill its youngest loop. Returns `[n, 2]`: loop and row of `sums`."""
+    if sums.shape[1] == 1:
+        totals: list[int] = sums.flatten().tolist()
+        return torch.tensor(_eliminate_words(totals), dtype=torch.int64, device=sums.device).view(-1, 2)
     killed: list[int] = []
     rows = torch.arange(sums.shape[0], device=sums.device)
     sums = sums.t().contiguous()
@@ -264,6 +304,20 @@ def _eliminate(sums: Tensor) -> Tensor:
         alive = _indices(sums.amax(0))
         sums, rows = sums.gather(1, alive.expand(sums.shape[0], -1)), rows.index_select(0, alive)
     return torch.tensor(killed, dtype=torch.int64, device=sums.device).view(-1, 2)
+
+
+def _eliminate_words(totals: list[int]) -> list[int]:
+    """The same for sums of one word each, where plain integers beat tensors."""
+    killed: list[int] = []
+    pivots = [0] * 52
+    for number, total in enumerate(totals):
+        while total != 0:
+            loop = _top_bit(total)
+            if pivots[loop] == 0:
+                pivots[loop] = total
+                killed += [loop, number]
+            total = total ^ pivots[loop]
+    return killed
 
 
 def _top_bit(bits: int) -> int:

@@ -1,15 +1,12 @@
 import json
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from torch import nn
-from torch.utils import cpp_extension
 
 from tada_torch import Diagrams, TadaDetector, correlation_graphs, read_series, rips_diagrams
 from tada_torch.datasets import topological_wheels
@@ -154,26 +151,14 @@ def test_what_cannot_run_is_refused_and_nothing_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.skipif(shutil.which("g++") is None, reason="needs g++")
-def test_the_cpp_program_scores_windows(exported, tmp_path):
-    detector, path = exported
-    (libraries,) = cpp_extension.library_paths()
-    build = [
-        "g++",
-        "-std=c++20",
-        Path(__file__).parents[2] / "examples/score_windows.cpp",
-        "-o",
-        tmp_path / "score",
-    ]
-    build += [f"-I{folder}" for folder in cpp_extension.include_paths()]
-    subprocess.run([*build, f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-ltorch_cpu", "-lc10"], check=True)
-    values = awkward(coupled_series(400, 9, seed=1))
-    text = "".join(",".join(map(repr, row)) + "\n" for row in values.tolist())
-    run = subprocess.run(
-        [tmp_path / "score", path], input=text + "1,2", text=True, capture_output=True, check=False
-    )
-    scores, alarms = np.loadtxt(run.stdout.splitlines()).T
-    expected = detector.window_scores(values)[::5]
-    np.testing.assert_allclose(scores, expected, rtol=1e-4)
-    np.testing.assert_array_equal(alarms, expected > detector.window_threshold_)
-    assert (run.returncode, run.stderr) == (1, "error: the last window has 2 of its 360 values\n")
+@pytest.mark.parametrize(
+    ("channels", "options"), [(2, {}), (9, {"kernel": "laplacian"}), (9, {"max_dim": 0}), (30, {})]
+)
+def test_one_window_scores_as_it_does_in_a_batch(tmp_path, channels, options):
+    detector = TadaDetector(40, 8, **options).fit(coupled_series(channels=channels))
+    detector.export(tmp_path / "scorer.pt")
+    values = coupled_series(600, channels, seed=1, broken=slice(100, 200)) + 1e6
+    values[300:360, 0], values[400:460, 0], values[500, 1] = 1.81, values[400:460, 1], np.nan
+    scorer, windows = torch.jit.load(tmp_path / "scorer.pt"), sliding_windows(values, 40, 8)
+    scores = torch.cat([scorer(window) for window in windows.split(1)])
+    np.testing.assert_allclose(scores, detector.window_scores(values), rtol=1e-5)

@@ -1,6 +1,6 @@
 """The views of `auto`, all at once. One window is so small that the number of operations sets its cost.
 
-`ForecastView.summarise` and `TreeView.summarise` have the same steps. Called in turn, they take thrice as long.
+`ForecastView.summarise` and `TreeView.summarise` have the same steps. In turn they take far longer.
 """
 
 import math

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tada_torch import __version__
 from tada_torch.io.atomic import atomic_path
+from tada_torch.io.models._one_window import speed_up
 from tada_torch.nn import Scorer
 from tada_torch.nn.views import abilities
 from tada_torch.nn.views.either import original
@@ -23,13 +24,14 @@ from tada_torch.nn.views.either import original
 def export_scorer(scorer: Scorer, path: str | os.PathLike[str], facts: dict[str, Any]) -> None:
     """TorchScript, or ONNX if `path` ends in `.onnx`. Nothing is written unless the check passes."""
     live = exportable(scorer)
-    probes, facts = _probe_windows(live), scorer_facts(live) | facts
+    probes, facts = _probe_windows(live), scorer_facts(live) | facts | {"stream": False}
     if Path(path).suffix.lower() == ".onnx":
         with _writing(path) as temporary:
             _check(_write_onnx(live, temporary, facts)(probes), live, probes)
     else:
-        with written_torchscript(live, path, facts) as loaded:
+        with written_torchscript(speed_up(exportable(scorer)), path, facts) as loaded:
             _check((loaded(probes), loaded.center_scores(probes)), live, probes)
+            _check((loaded(probes[-1:]), loaded.center_scores(probes[-1:])), live, probes[-1:])
 
 
 def exportable(scorer: Scorer) -> Scorer:

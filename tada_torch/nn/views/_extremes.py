@@ -1,6 +1,5 @@
 """A score for the points that ATOL cannot see."""
 
-from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -40,16 +39,16 @@ class Extremes(ExtremesUpgrade, FittedModule):
         self._check_fitted()
         return _penalty((extremes - self.limits) / self.deviations)
 
-    def quick(self) -> Callable[[list[float], list[float]], float]:
-        """`forward` for one diagram in plain Python, from its merges' heights and its loops' lengths."""
-        fences = list(zip(self.limits.tolist(), self.deviations.tolist(), strict=True))
-
-        def score(merges: list[float], loops: list[float]) -> float:
-            extremes = max(merges, default=0), -min(merges, default=0), max(loops, default=0), -len(merges)
-            excess = ((value - limit) / unit for value, (limit, unit) in zip(extremes, fences, strict=True))
-            return _HEIGHT * sum(z**_POWER for z in excess if z > 0)
-
-        return score
+    def of_one_diagram(
+        self, merges: list[float], loops: list[float], height: float = _HEIGHT, power: int = _POWER
+    ) -> float:
+        """`forward` in plain numbers, from the heights of a diagram's merges and the lengths of its loops."""
+        limits: list[float] = self.limits.tolist()
+        deviations: list[float] = self.deviations.tolist()
+        heights = merges if len(merges) > 0 else [0.0]
+        extremes = [max(heights), -min(heights), max(loops) if len(loops) > 0 else 0.0, -float(len(merges))]
+        excess = [max(value - limits[index], 0.0) / deviations[index] for index, value in enumerate(extremes)]
+        return height * sum([z**power for z in excess])
 
     def fit(self, extremes: Tensor) -> Self:
         ordered = extremes.detach().sort(0)[0]

@@ -28,12 +28,12 @@ def edge_statistics(graph: Graph, batches: Iterable[Tensor]) -> dict[str, Tensor
 
 
 class EdgeBlame(nn.Module):
-    """One graph `[D, D]` to how odd each channel's edges are `[D]`, given `edge_statistics` of normal ones."""
+    """A graph `[D, D]` to how odd each channel's edges are, given the `edge_statistics` of normal ones."""
 
     def __init__(self, usual: dict[str, Tensor]) -> None:
         super().__init__()
         self.mean, deviation, self.presence = (usual[name] for name in ("mean", "deviation", "presence"))
-        # A few windows give a rough deviation, and a pair that never moved gives none: both lean on the typical.
+        # A few windows give a rough deviation, and a pair that never moved none: both lean on the typical.
         typical = float(np.median(deviation[deviation > 0].numpy())) if deviation.any() else 0.0
         self.spread = (deviation.square() + (0.25 * typical) ** 2 + 1e-6).sqrt()
         self.presence_spread = (self.presence * (1 - self.presence) + 0.01).sqrt()

@@ -195,7 +195,7 @@ class TopologyView(TopologyViewUpgrade, View):
         # A point is the complex number birth + i death, which makes a distance one call.
         centers, sharpness = centers.astype(complex) @ [1, 1j], 1 / bandwidths[:, :, None]
         power = 2 if self.atol.kernel == "gaussian" else 1
-        guard = None if self.guard is None else self.guard.quick()
+        guard = None if self.guard is None else self.guard.of_one_diagram
 
         def score(rows: np.ndarray, _: dict) -> float:
             graphs = sliding_graphs(rows[-self.window :], self.window, self.window, self.graph)
