@@ -43,7 +43,7 @@ class InputSchema:
             "period": self.period,
             "holds": self.holds,
             "units": self.options.get("units", {}),
-            "missing": list(self.options.get("missing", ())),
+            "missing": [str(value) for value in self.options.get("missing", ())],
             "states": {name: dict(zip(words, (0.0, 1.0), strict=True)) for name, words in states.items()},
             "words": STATE_WORDS,
         }

@@ -226,7 +226,7 @@ def test_an_export_says_how_to_make_its_rows(tmp_path, monkeypatch, capsys, flag
     main(["export", "m.tada", *flags, "--out", "device.pt2"])
     assert ".pt2 is the suffix of torch.export" in capsys.readouterr().err
     facts = facts_of("device.pt2")
-    assert (facts["channels"], facts["period"], facts["missing"]) == (["flow", "pump", "mode"], 30, [-999])
+    assert (facts["channels"], facts["period"], facts["missing"]) == (["flow", "pump", "mode"], 30, ["-999"])
     assert (facts["words"]["on"], facts["words"]["off"]) == (1, 0)
     assert facts["states"] == {"mode": {"rinse": 0, "wash": 1}}
     assert hasattr(torch.jit.load("device.pt2"), "step") == bool(flags) == facts["stream"]
