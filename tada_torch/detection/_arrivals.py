@@ -8,11 +8,11 @@ import pandas as pd
 
 from tada_torch.fitting.inputs import as_table
 from tada_torch.fitting.schema import InputSchema, aligned
-from tada_torch.io.series import Clock, LiveReading, RecordReader, Series, is_frame, seconds_of
+from tada_torch.io.series import Clock, LiveReading, RecordReader, Series, is_frame
 
 
 class Block(NamedTuple):
-    """Consecutive rows. `gap` is the seconds of silence before them, if that broke the series."""
+    """Consecutive rows. `gap` is that of the first one's `Tick`."""
 
     values: np.ndarray
     times: list[Any] | None = None
@@ -60,7 +60,7 @@ class Arrivals:
         time = getattr(record, "name", None) if time is None else time
         if found is None or found.time is not None or not isinstance(time, pd.Timestamp | pd.Timedelta):
             return found
-        return found._replace(time=time, seconds=seconds_of(time, {}))
+        return self.records.timed(time, found.values, found.given)
 
     def _of_frame(self, frame: pd.DataFrame) -> Iterable[Block]:
         is_timed = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
@@ -71,15 +71,14 @@ class Arrivals:
             return []
         if not (is_plain and all(dtype.kind in "fiub" for dtype in frame.dtypes)):
             frame = frame.rename_axis("time").reset_index() if is_timed and "time" not in frame else frame
-            self.records.roles(list(map(str, frame.columns)))  # Unlike a record, a frame may lack no channel.
+            # Unlike a record, a frame may lack no channel.
+            self.records.roles(list(map(str, frame.columns)), frame.iloc[0].tolist())
             return self._timed([self._of_record(record) for record in frame.to_dict("records")])
         values = frame.to_numpy(np.float64, na_value=np.nan)
         values = np.where(np.isinf(values), np.nan, values)
         if not is_timed:
             return [Block(values)]
-        return self._timed(
-            [LiveReading(t, seconds_of(t, {}), row) for t, row in zip(frame.index, values, strict=True)]
-        )
+        return self._timed([self.records.timed(t, row) for t, row in zip(frame.index, values, strict=True)])
 
     def _timed(self, readings: list[LiveReading | None]) -> Iterator[Block]:
         return _joined(

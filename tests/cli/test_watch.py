@@ -67,6 +67,7 @@ def test_malformed_rows_are_reported_and_skipped(watch, model):
         b"\xff\x00\xfe",
         b't,"1,234",2,3,4,5',
         b"9" * (3 << 20),
+        b"a,b,c,x,y",
         lines[0],
     ]
     status, results, err = watch(b"\n".join(lines))

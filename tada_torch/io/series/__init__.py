@@ -7,8 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tada_torch.io.series._clock import Clock, LiveReading, seconds_of
+    from tada_torch.io.series._clock import Clock, LiveReading
     from tada_torch.io.series._durations import format_duration, parse_duration
+    from tada_torch.io.series._encoding import wide_encoding
     from tada_torch.io.series._frames import as_series, is_frame
     from tada_torch.io.series._lines import LineParser
     from tada_torch.io.series._many import SeriesSet, find_files, read_many
@@ -35,8 +36,8 @@ __all__ = [
     "parse_times",
     "read_many",
     "read_series",
-    "seconds_of",
     "to_period",
+    "wide_encoding",
 ]
 
 # Loaded on first use, so that a duration or one line of text costs no pandas import.
@@ -47,7 +48,7 @@ _HOMES = {
     "RecordReader": "_records",
     "Clock": "_clock",
     "LiveReading": "_clock",
-    "seconds_of": "_clock",
+    "wide_encoding": "_encoding",
     "Series": "_series",
     "SeriesSet": "_many",
     "as_series": "_frames",

@@ -4,37 +4,46 @@ import math
 import statistics
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from tada_torch._compat.series import ClockUpgrade, upgraded_clock
 from tada_torch.io.series._durations import format_duration
+from tada_torch.io.series._order import CHANGE_HOURS, CHANGE_MONTHS, HOUR
 from tada_torch.io.series._spacing import GAP_STEPS
 
 _STEPS_CHECKED = 15
 # After this many late readings in a row, it is the clock that has gone back.
 _MOST_LATE = 20
+# A step across a change of the clock is an hour and a period, and this many seconds of jitter at the least.
+_LEAST_JITTER = 2.0
 
 
 class LiveReading(NamedTuple):
-    """One line or record. `given` says which channels it speaks of; None means all."""
+    """One line or record. `given` says which channels it speaks of; None means all.
+
+    `seconds`, `is_local` and `correction` are those of the time's `Moment`.
+    """
 
     time: Any
     seconds: float | None
     values: np.ndarray
     given: np.ndarray | None = None
+    is_local: bool = False
+    correction: float = 0.0
 
 
 class Tick(NamedTuple):
-    """One row. `gap` is the seconds of silence before it, if that was long enough to break the series."""
+    """One row. If the series breaks before it, `gap` is the seconds of silence: 0 if the clock was set."""
 
     time: Any
     values: np.ndarray
     gap: float | None = None
 
 
-class Clock:
+class Clock(ClockUpgrade):
     """Without a `period` or without times, each whole row passes as it comes."""
 
     def __init__(
@@ -55,28 +64,55 @@ class Clock:
         self._emitted: float | None = None  # the seconds of the last row that was given out
         self._gap: float | None = None
         self._steps: list[float] = []
-        self._late = 0
+        self._waiting: list[LiveReading] = []  # late readings, until it is clear whether the clock went back
+        self.left_out = 0  # late readings
 
     def feed(self, reading: LiveReading) -> Iterator[Tick]:
-        time, seconds, values, given = reading
+        seconds, given = reading.seconds, reading.given
         if given is None and (seconds is None or self.period is None):
-            yield Tick(time, values)
+            yield Tick(reading.time, reading.values)
             return
         if seconds is None:
             raise ValueError("A reading of one tag needs a time, to be put in a row with the others.")
+        if reading.correction:
+            self._correct(reading.correction)
         step = 0.0 if self._now is None else seconds - self._now
         in_open_row = self._is_grid and self._pending is not None and self._slot(seconds) == self._pending[0]
-        if step < 0 and not in_open_row and self._late < _MOST_LATE * (1 if given is None else len(values)):
-            if not self._late:
-                warnings.warn("Readings that come after later ones are left out.", stacklevel=2)
-            self._late += 1
+        is_late = step < 0 and not in_open_row
+        is_set = (is_late or step > self.longest_gap) and self._is_daylight_saving(reading, step)
+        if is_late and not is_set:
+            yield from self._hold_back(reading)
             return
-        is_break = (step < 0 and not in_open_row) or step > self.longest_gap
-        self._late, self._now = 0, seconds if is_break or step >= 0 else self._now
+        self.left_out += len(self._waiting)
+        self._waiting = []
+        yield from self._take(reading, is_set)
+
+    def _hold_back(self, reading: LiveReading) -> Iterator[Tick]:
+        """A few late readings are left out. Many are a new piece of the series, from the first of them."""
+        if not self._waiting:
+            warnings.warn(
+                "Readings that come after later ones are left out, unless so many follow that the clock must "
+                "have gone back.",
+                stacklevel=2,
+            )
+        self._waiting.append(reading._replace(correction=0.0))
+        if len(self._waiting) > _MOST_LATE * (1 if reading.given is None else len(reading.values)):
+            (first, *others), self._waiting = self._waiting, []
+            yield from self._take(first, is_set=True)
+            for other in others:
+                yield from self.feed(other)
+
+    def _take(self, reading: LiveReading, is_set: bool) -> Iterator[Tick]:
+        """`is_set` says that the clock was set since the last reading."""
+        time, seconds, values, given = reading[:4]
+        assert seconds is not None
+        step = 0.0 if self._now is None or is_set else seconds - self._now
+        is_break = is_set or step > self.longest_gap
+        self._now = seconds if step >= 0 else self._now
         self._check_rate(step)
         yield from self._close_rows_before(self._slot(seconds), is_break)
         if is_break:
-            self._gap, self._read_at[:] = max(step, 0.0), -np.inf
+            self._gap, self._read_at[:] = step, -np.inf
         # An empty cell of a slow channel is no reading. One of a tag says that its sensor is bad.
         fresh = (~np.isnan(values) | (self._holds == 0)) if given is None else given
         self._latest[fresh], self._read_at[fresh] = values[fresh], seconds
@@ -95,12 +131,40 @@ class Clock:
     def state(self) -> dict[str, Any]:
         pending = self._pending and [self._pending[0], str(self._pending[1])]
         held = {"_latest": self._latest.tolist(), "_read_at": self._read_at.tolist(), "_pending": pending}
-        return held | {name: getattr(self, name) for name in ("_now", "_gap", "_steps", "_late", "_emitted")}
+        held["_waiting"] = [
+            {**one._asdict(), "values": one.values.tolist(), "given": np.asarray(one.given).tolist()}
+            for one in self._waiting
+        ]
+        return held | {name: getattr(self, name) for name in ("_now", "_gap", "_steps", "_emitted")}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        vars(self).update(
-            {**state, "_latest": np.array(state["_latest"]), "_read_at": np.array(state["_read_at"])}
-        )
+        vars(self).update(upgraded_clock(state, self.longest_gap))
+        self._latest, self._read_at = np.array(state["_latest"]), np.array(state["_read_at"])
+        self._waiting = [
+            LiveReading(**one | {name: one[name] and np.array(one[name]) for name in ("values", "given")})
+            for one in state.get("_waiting", ())
+        ]
+
+    def _is_daylight_saving(self, reading: LiveReading, step: float) -> bool:
+        """Whether local time has jumped by an hour, on a night on which it may."""
+        if not reading.is_local or self.period is None or reading.seconds is None:
+            return False
+        true_step = step + HOUR if step < 0 else step - HOUR
+        if not 0 <= true_step <= self.period + max(self.period / 2, _LEAST_JITTER):
+            return False
+        standard = datetime.fromtimestamp(reading.seconds - (0 if step < 0 else HOUR), UTC)
+        return standard.month in CHANGE_MONTHS and standard.hour in CHANGE_HOURS
+
+    def _correct(self, seconds: float) -> None:
+        """Move all earlier times, so that a better reading of them is not taken for a gap."""
+        if self._now is None:
+            return
+        self._now += seconds
+        self._read_at += seconds
+        if self._emitted is not None:
+            self._emitted += seconds
+        if self._pending is not None:
+            self._pending[0] = self._slot(self._now)
 
     def _slot(self, seconds: float) -> float:
         """The time of the row that a reading belongs to: never before it."""
@@ -140,41 +204,6 @@ class Clock:
         if usual < self.period and not self._is_grid:
             self._steps.clear()
             raise ValueError(f"{problem}. Fit again with resample={wanted!r} (--resample {wanted}).")
-
-
-def seconds_of(time: Any, options: Mapping[str, Any], name: str = "") -> float | None:
-    """Seconds from a fixed start for a timestamp, its text or a number. None if it is none of those."""
-    from tada_torch.io.series import cells, names, parse_times
-    from tada_torch.io.series._durations import UNIT_SECONDS
-
-    if isinstance(time, str):
-        try:
-            time = (
-                float(time)
-                if "time_format" not in options
-                else datetime.strptime(time, options["time_format"])
-            )
-        except ValueError:
-            try:
-                time = datetime.fromisoformat(time.strip())
-            except ValueError:
-                if not cells.is_timestamp(time):
-                    return None
-                try:
-                    time = parse_times([time], date_order=options.get("date_order"))[0]
-                except ValueError:
-                    return None
-    if isinstance(time, np.datetime64 | np.timedelta64):
-        time = time.astype(f"{time.dtype.kind}8[us]").item()
-    if isinstance(time, timedelta):
-        return time.total_seconds()
-    if time is None or time != time:
-        return None
-    if isinstance(time, datetime):
-        return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
-    unit = UNIT_SECONDS.get(names.name_words(name).rpartition(" ")[2]) if name else None
-    # Unix times in milliseconds, microseconds or nanoseconds are told apart by their size.
-    return float(time) * (unit or 10.0 ** (-3 * sum(abs(time) > limit for limit in (1e11, 1e14, 1e17))))
 
 
 def _label(seconds: float, like: Any) -> Any:

@@ -22,7 +22,7 @@ _SAMPLE = 1 << 16
 
 def to_utf8(data: Contents, encoding: str | None, notes: Notes) -> Contents:
     """The text as UTF-8, without a copy if it already is. A byte-order mark may remain."""
-    encoding = encoding or _wide_encoding(data[:_SAMPLE])
+    encoding = encoding or wide_encoding(data[:_SAMPLE])
     if encoding is not None:
         try:
             data = str(data, encoding).encode()
@@ -56,7 +56,8 @@ def _is_utf8(data: Contents) -> bool:
     return True
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a text that starts with these bytes is in one of them."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -162,7 +162,7 @@ def align(
 def _ticks(times: pd.Index) -> np.ndarray:
     if isinstance(times, pd.DatetimeIndex):
         return as_utc(times.as_unit("ns")).view(np.int64)
-    ticks = np.nan_to_num(times.to_numpy(np.float64)) * (seconds_per_unit(times) * _SECOND)
+    ticks = np.nan_to_num(times.to_numpy(np.float64)) * (seconds_per_unit(times.name) * _SECOND)
     if np.abs(ticks).max() >= 2**62:
         raise ValueError(
             f"its times, up to {times.max():g}, are too large to be seconds; write them as dates"
@@ -172,7 +172,7 @@ def _ticks(times: pd.Index) -> np.ndarray:
 
 def _times_like(times: pd.Index, ticks: np.ndarray) -> pd.Index:
     if not isinstance(times, pd.DatetimeIndex):
-        return pd.Index(ticks / (seconds_per_unit(times) * _SECOND), name=times.name)
+        return pd.Index(ticks / (seconds_per_unit(times.name) * _SECOND), name=times.name)
     stamps = pd.DatetimeIndex(ticks.view("M8[ns]"), name=times.name)
     if times.tz is not None:
         stamps = stamps.tz_localize("UTC").tz_convert(times.tz)

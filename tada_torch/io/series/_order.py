@@ -7,7 +7,9 @@ from tada_torch.io.series._options import hint
 from tada_torch.io.series._spacing import elapsed
 from tada_torch.io.series._table import Notes, counted
 
-_HOUR = 3600
+HOUR = 3600
+# When daylight saving begins or ends, in either hemisphere. The hours are those of standard time.
+CHANGE_MONTHS, CHANGE_HOURS = (3, 4, 9, 10, 11), (23, 0, 1, 2, 3)
 
 
 def order_rows(times: pd.Index, sort: bool | None, notes: Notes) -> tuple[pd.Index, np.ndarray | None]:
@@ -63,6 +65,6 @@ def _summer_time_ends(landings: pd.Index, setbacks: np.ndarray, usual_step: floa
     """Whether each step back is one hour, in the night, in the autumn of either hemisphere."""
     if not isinstance(landings, pd.DatetimeIndex) or landings.tz is not None:
         return False
-    is_an_hour = np.abs(usual_step - setbacks - _HOUR) <= usual_step / 2
-    is_autumn_night = landings.month.isin([3, 4, 9, 10, 11]) & landings.hour.isin([23, 0, 1, 2, 3])
+    is_an_hour = np.abs(usual_step - setbacks - HOUR) <= usual_step / 2
+    is_autumn_night = landings.month.isin(CHANGE_MONTHS) & landings.hour.isin(CHANGE_HOURS)
     return bool((is_an_hour & is_autumn_night).all())

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tada_torch._compat.series import RecordReaderUpgrade
 from tada_torch.io.series import cells, names
-from tada_torch.io.series._clock import LiveReading, seconds_of
+from tada_torch.io.series._clock import LiveReading
+from tada_torch.io.series._live_times import Moment, TimeReader, joined_time, time_places
 
 _MOST_LAYOUTS = 256
 
@@ -26,9 +28,10 @@ class Roles(NamedTuple):
     tags: list[int]
     value: int | None  # in a long table
     unused: list[str]
+    more_time: Sequence[int] = ()  # the time of day after a date, or the month and so on after a year
 
 
-class RecordReader:
+class RecordReader(RecordReaderUpgrade):
     def __init__(self, channels: Sequence[str], named: bool, options: Mapping[str, Any]) -> None:
         self.channels, self.named, self.options = list(channels), named, options
         self.decimal: str | None = options.get("decimal")
@@ -41,6 +44,7 @@ class RecordReader:
         self._layouts: dict[tuple[str, ...], Roles] = {}
         self._told: set[str] = set()
         self._is_opc = False
+        self._times = TimeReader(options)
 
     def add_missing(self, markers: Collection[str]) -> None:
         self._missing |= {one.lower() for one in markers} | {cells.parse_number(one) for one in markers} - {
@@ -48,42 +52,42 @@ class RecordReader:
         }
 
     def state(self) -> dict[str, Any]:
-        return {"decimal": self.decimal, "order": self.order, "is_opc": self._is_opc}
+        state = {"decimal": self.decimal, "order": self.order, "is_opc": self._is_opc}
+        return state | {"times": self._times.state()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.decimal, self.order, self._is_opc = state["decimal"], state["order"], state["is_opc"]
+        self._times.restore(state.get("times", {}))
 
     def read_record(self, record: Mapping[Any, Any]) -> LiveReading | None:
         """A channel that the record lacks is missing."""
-        header = tuple(map(str, record.keys()))
+        header, row = tuple(map(str, record.keys())), [record[key] for key in record.keys()]  # noqa: SIM118
+        return self.read(header, self.record_roles(header, row), row)
+
+    def record_roles(self, header: tuple[str, ...], row: Sequence[Any]) -> Roles:
         if header not in self._layouts:
             if len(self._layouts) >= _MOST_LAYOUTS:
                 self._layouts.clear()
-            roles = self._layouts[header] = self.roles(header, may_lack=True)
+            roles = self._layouts[header] = self.roles(header, row, may_lack=True)
             if roles.unused and roles.value is None:
                 self._warn_once(f"Ignoring channels that were not in the training data: {roles.unused[:8]}.")
-        return self.read(header, self._layouts[header], [record[key] for key in record.keys()])  # noqa: SIM118
+        return self._layouts[header]
 
-    def roles(self, header: Sequence[str], may_lack: bool = False) -> Roles:
+    def roles(self, header: Sequence[str], row: Sequence[Any], may_lack: bool = False) -> Roles:
+        """`row` is the first one under these names. It helps to find the time."""
         places = self._places(header) if self.named else {}
         others = [at for at in range(len(header)) if at not in places]
-        given = [str(one) for one in self.options.get("time_column") or ()]
-        times = [at for at in others if header[at] in given] or [
-            at for at in others if names.is_time_name(header[at])
-        ]
-        if not times and (places or len(header) > len(self.channels)):
-            times = [at for at in others[:1] if names.is_possible_time_name(header[at])]
-        time = next(iter(times), None)
-        others = [at for at in others if at != time]
+        times = self._time_places(header, row, others, bool(places) or len(header) > len(self.channels))
+        time, more_time = next(iter(times), None), times[1:]
+        others = [at for at in others if at not in times]
         marks = {at: found[0] for at in others if (found := names.split_quality_name(header[at]))}
         value = next((at for at in others if names.is_value_name(header[at])), None)
         if self.named and not places and time is not None and len(others) >= 2:
             value = [at for at in others if at not in marks][-1] if value is None else value
             tags = [at for at in others if at != value and at not in marks]
             tags.sort(key=lambda at: not names.is_tag_name(header[at]))
-            return Roles(
-                time, {}, dict.fromkeys([value], next(iter(marks))) if marks else {}, tags, value, []
-            )
+            quality = {value: next(iter(marks))} if marks else {}
+            return Roles(time, {}, quality, tags, value, [], more_time)
         roles = (names.is_index_name, names.is_label_name, names.is_annotation_name, names.is_time_name)
         sensors = [at for at in others if at not in marks and not any(test(header[at]) for test in roles)]
         if not self.named:
@@ -95,7 +99,7 @@ class RecordReader:
             self._warn_once(f"{problem} They count as missing there.", "lacks")
         by_key = {names.name_key(header[at]): at for at in places}
         qualities = {by_key[key]: at for at, base in marks.items() if (key := names.name_key(base)) in by_key}
-        return Roles(time, places, qualities, [], None, [header[at] for at in sensors])
+        return Roles(time, places, qualities, [], None, [header[at] for at in sensors], more_time)
 
     def read(self, header: Sequence[str], roles: Roles, row: Sequence[Any]) -> LiveReading | None:
         """None for a reading of a tag that the model does not know."""
@@ -119,14 +123,34 @@ class RecordReader:
             if at not in roles.qualities or not self._is_bad(str(row[roles.qualities[at]])):
                 values[channel] = self.number(row[at], self.channels[channel])
         time = None if roles.time is None else row[roles.time]
-        return LiveReading(time, seconds_of(time, self.options, header[roles.time or 0]), values, given)
+        if roles.more_time:
+            time = joined_time([time, *(row[at] for at in roles.more_time)])
+        reading = self.timed(time, values, given, header[roles.time or 0])
+        if given is not None and reading.seconds is None:
+            raise MalformedLineError("a reading of one tag needs a time, to be put in a row with the others")
+        return reading
+
+    def timed(
+        self, time: Any, values: np.ndarray, given: np.ndarray | None = None, name: str = ""
+    ) -> LiveReading:
+        """`name` is that of the time's column. A row whose time cannot be read keeps its place."""
+        try:
+            moment = self._times.read(time, name)
+        except (ValueError, OverflowError):
+            moment = Moment(None)
+            self._warn_once(
+                f"Cannot read the time {str(time)[:40]!r}, so gaps and late rows go unnoticed among such "
+                "rows. Mend it, or fit with time_format (--time-format).",
+                "time",
+            )
+        return LiveReading(time, moment.seconds, values, given, moment.is_local, moment.correction)
 
     def number(self, cell: Any, channel: str) -> float:
         """A cell's value. A word that means nothing here is a missing value, as in a file."""
         if not isinstance(cell, str):
             try:
                 value = math.nan if cell is None else float(cell)
-            except TypeError:  # pandas' NA
+            except (TypeError, OverflowError):  # pandas' NA, or a whole number of hundreds of digits
                 value = math.nan
             return value if math.isfinite(value) and value not in self._missing else math.nan
         word = cell.strip().lower()
@@ -166,6 +190,16 @@ class RecordReader:
         found = list(near.values())
         alike = {at: one for at, one in near.items() if one is not None and found.count(one) == 1}
         return exact | {at: one for at, one in alike.items() if one not in exact.values()}
+
+    def _time_places(
+        self, header: Sequence[str], row: Sequence[Any], free: list[int], may_guess: bool
+    ) -> list[int]:
+        given, ignored = self.options.get("time_column"), self.options.get("ignore", ())
+        if chosen := [at for one in given or () for at in free if str(one) == header[at]]:
+            return chosen
+        # What the options rule out is not made a time by its values.
+        shown = ["" if given is False or name in ignored else row[at] for at, name in enumerate(header)]
+        return time_places(header, shown, free, may_guess)
 
     def _by_position(self, header: Sequence[str], sensors: list[int]) -> dict[int, int]:
         seen = [header[at] for at in sensors]

@@ -1,5 +1,7 @@
 """How far apart rows are: the sampling period, and the long gaps that split a series."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -19,9 +21,9 @@ _ROUND_PERIODS = np.array(
 ).round(12)
 
 
-def seconds_per_unit(times: pd.Index) -> float:
+def seconds_per_unit(name: Hashable) -> float:
     """Numbers are seconds unless the column's name says otherwise, as `elapsed_ms` does."""
-    return UNIT_SECONDS.get(name_words(str(times.name or "")).rpartition(" ")[2], 1.0)
+    return UNIT_SECONDS.get(name_words(str(name or "")).rpartition(" ")[2], 1.0)
 
 
 def as_utc(times: pd.DatetimeIndex) -> np.ndarray:
@@ -40,7 +42,7 @@ def elapsed(times: pd.Index) -> np.ndarray:
     if isinstance(times, pd.DatetimeIndex):
         stamps = as_utc(times)
         return (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
-    return times.to_numpy(np.float64) * seconds_per_unit(times)
+    return times.to_numpy(np.float64) * seconds_per_unit(times.name)
 
 
 def nearest_round(seconds: float) -> float:

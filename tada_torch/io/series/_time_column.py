@@ -14,7 +14,8 @@ from tada_torch.io.series._table import is_text, shown, spread_sample
 from tada_torch.io.series._timestamps import epoch_unit, parse_timestamps, times_from_numbers
 from tada_torch.io.series.cells import is_missing, is_timestamp
 
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+MIDNIGHT = r"[T ]00:00(:00(\.0+)?)?$"  # which some exports add to a bare date
 _MIN_ROWS_FOR_A_PATTERN = 5
 
 
@@ -75,12 +76,12 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
     elif len(arrays) == len(cells) == 1:
         times, form = times_from_numbers(arrays[0], name)
     elif len(arrays) == len(cells) >= 3:
-        fields = pd.DataFrame(dict(zip(_CALENDAR, arrays, strict=False)))
+        fields = pd.DataFrame(dict(zip(CALENDAR, arrays, strict=False)))
         times = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
     else:
         texts = [_as_text(column) for column in cells]
         if len(texts) > 1:
-            texts[0] = pc.replace_substring_regex(texts[0], r"[T ]00:00(:00(\.0+)?)?$", "")
+            texts[0] = pc.replace_substring_regex(texts[0], MIDNIGHT, "")
             texts[0] = pc.binary_join_element_wise(*texts, " ")
         times = parse_timestamps(texts[0], name, columns.options)
     if times.isna().all():
@@ -125,7 +126,7 @@ def _best_dated(columns: Columns, dated: list[int]) -> list[int]:
         for position in dated
         if 2 * columns.table.columns[position].null_count < columns.table.n_rows
     }
-    clocks = [position for position, cells in samples.items() if _is_time_of_day(cells)]
+    clocks = [position for position, cells in samples.items() if is_time_of_day(cells)]
     dates = [position for position in samples if position not in clocks]
     if not dates:
         return [
@@ -147,7 +148,7 @@ def _best_dated(columns: Columns, dated: list[int]) -> list[int]:
 
 def _numeric_date_for(columns: Columns, chosen: list[int], clocks: list[int]) -> list[int]:
     """A column of dates such as 20240311, where the chosen column has only the time of day."""
-    if len(chosen) != 1 or not _is_time_of_day(_filled_sample(columns.table.columns[chosen[0]])):
+    if len(chosen) != 1 or not is_time_of_day(_filled_sample(columns.table.columns[chosen[0]])):
         return []
     days = {position: columns.numbers.as_array(position) for position in clocks}
     return [position for position, day in days.items() if day is not None and 1.9e7 < np.nanmin(day) < 2.1e7][
@@ -155,7 +156,7 @@ def _numeric_date_for(columns: Columns, chosen: list[int], clocks: list[int]) ->
     ]
 
 
-def _is_time_of_day(cells: list[str]) -> bool:
+def is_time_of_day(cells: list[str]) -> bool:
     return bool(cells) and all(":" in cell[:3] for cell in cells)
 
 
@@ -163,7 +164,7 @@ def _calendar(columns: Columns) -> list[int]:
     """Year, month, day and so on, each in a column of its own."""
     keys = {names.name_key(columns.header[position]): position for position in columns.unreserved()}
     positions = []
-    for field in _CALENDAR:
+    for field in CALENDAR:
         if field not in keys or columns.numbers.read(keys[field]) is None:
             break
         positions.append(keys[field])

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,16 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DAY = 86_400
 _EPOCH_SECONDS = (6e8, 4.2e9)  # 1989 to 2103
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+DAY_NUMBERS = "spreadsheet day numbers"
+_DAYS_TO_1970, _DAYS_TO_2100 = 25_569, 73_051  # as a spreadsheet counts
+
+
+class AmbiguousDatesError(ValueError):
+    """`readings` has the times under each order of day, month and year that fits."""
+
+    def __init__(self, message: str, readings: Sequence[pd.DatetimeIndex] = ()) -> None:
+        super().__init__(message)
+        self.readings = readings
 
 
 def parse_times(
@@ -224,7 +235,8 @@ def _choose_order(
     if len(unbroken) == 1:
         return unbroken[0]
     choices = " or ".join(f"{hint('date_order', order)} for {_ORDER_NAMES[order]}" for order in fitting)
-    raise ValueError(f"dates such as {shown(example)} in column {shown(name)} are ambiguous; pass {choices}")
+    problem = f"dates such as {shown(example)} in column {shown(name)} are ambiguous; pass {choices}"
+    raise AmbiguousDatesError(problem, list(fitting.values()))
 
 
 def epoch_unit(values: np.ndarray, name: str = "") -> str | None:
@@ -242,18 +254,37 @@ def times_from_numbers(values: np.ndarray, name: str) -> tuple[pd.Index, str]:
     values = np.where(np.isfinite(values), values, np.nan)
     if np.isnan(values).all():
         return pd.Index(values), ""
+    form = number_form(values, name)
+    if not form:
+        is_exact = (values == np.round(values)).all() and np.abs(values).max() < 2**53
+        return pd.Index(values.astype(np.int64) if is_exact else values), ""
+    if form.startswith("%"):
+        return _of_digits(values, form), ""
+    is_unix = form != DAY_NUMBERS
+    times = pd.to_datetime(unix_microseconds(values, form), unit="us", utc=is_unix).as_unit("us")
+    return times, f"Unix time in {form}" if is_unix else form
+
+
+def number_form(values: np.ndarray, name: str) -> str:
+    """How numbers encode dates: a pattern of digits, the unit of Unix times, `DAY_NUMBERS`, or "" for not."""
     low, high = np.nanmin(values), np.nanmax(values)
     is_whole = bool((values == np.round(values)).all())
     for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
-        if is_whole and 1900 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100:
-            times = pd.to_datetime(values.astype(np.int64).astype(str), format=pattern, errors="coerce")
-            if not times.hasnans:
-                return times, ""
+        has_years = 1900 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100
+        if is_whole and has_years and not _of_digits(values, pattern).hasnans:
+            return pattern
     if unit := epoch_unit(values, name):
-        microseconds = np.round(values * (1e6 / _EPOCH_UNITS[unit]))
-        return pd.to_datetime(microseconds, unit="us", utc=True).as_unit("us"), f"Unix time in {unit}"
+        return unit
     is_dated = re.search("dat[eu]" if is_whole else "dat[eu]|stamp", name, re.IGNORECASE)
-    if is_dated and 25_569 <= low <= high < 73_051:  # 1970 to 2100
-        milliseconds = np.round((values - 25_569) * _DAY * 1e3)
-        return pd.to_datetime(milliseconds, unit="ms").as_unit("us"), "spreadsheet day numbers"
-    return pd.Index(values.astype(np.int64) if is_whole and max(-low, high) < 2**53 else values), ""
+    return DAY_NUMBERS if is_dated and _DAYS_TO_1970 <= low <= high < _DAYS_TO_2100 else ""
+
+
+def unix_microseconds(values: Any, form: str) -> Any:
+    """For one Unix time or day number, or for an array of them."""
+    if form == DAY_NUMBERS:  # Their digits reach only to milliseconds.
+        return np.rint((values - _DAYS_TO_1970) * _DAY * 1e3) * 1e3
+    return np.rint(values * (1e6 / _EPOCH_UNITS[form]))
+
+
+def _of_digits(values: np.ndarray, pattern: str) -> pd.DatetimeIndex:
+    return pd.to_datetime(values.astype(np.int64).astype(str), format=pattern, errors="coerce")

@@ -63,6 +63,7 @@ _DIGITS = {
     ".": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:[, ']\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?|\.\d+"),
     ",": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d+)?|,\d+"),
 }
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _SIGNED = re.compile(r"([-+]?)([\d.,][\d.,' ]*)(?:[ed]([-+]?\d+))?", re.IGNORECASE)
 _QUANTITY = re.compile(r"([$€£]?) ?([-+]?\d[\d.,]*) ?((?:[KM] )?(?:[^\W\d_]|[%°$€£/]){0,7})")
 _INFINITY = re.compile(r"[-+]?(?:inf|infinity|\u221e|1\.#inf)", re.IGNORECASE)
@@ -114,6 +115,8 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
 
     `decimal` settles only cells that can be read both ways, such as `1,234`.
     """
+    if decimal == "." and _PLAIN.fullmatch(text):  # Most cells of a stream, at a fraction of the cost.
+        return float(text)
     if is_missing(text):
         return math.nan
     found = readings(text)
