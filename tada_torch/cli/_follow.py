@@ -2,12 +2,14 @@
 
 import hashlib
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-LONGEST_LINE = 1 << 20
+from tada_torch.cli._splitting import READ_BYTES, LineSplitter
+
 # A file is known again by this many bytes before the place that was reached.
 _REMEMBERED_BYTES = 256
 
@@ -15,7 +17,14 @@ NEW_FILE = b""
 
 
 class Follower:
-    def __init__(self, path: str, place: dict[str, Any] | None) -> None:
+    """`may_grow` says that a line without its end may be half written, and must wait."""
+
+    def __init__(
+        self, path: str, place: dict[str, Any] | None, encoding: str | None, follow: bool, may_grow: bool
+    ) -> None:
+        self._given_encoding, self._follow, self._may_grow = encoding, follow, may_grow
+        self.encoding: str | None = None  # of the present file
+        self.is_finished = False
         self._path, self._offset, self._tail = Path(path), 0, b""
         self._file: BinaryIO | None = None
         self._is_new = place is not None
@@ -28,8 +37,12 @@ class Follower:
         inode = None if self._file is None else os.fstat(self._file.fileno()).st_ino
         return {"offset": self._offset, "inode": inode, "tail": hashlib.sha256(self._tail).hexdigest()}
 
-    def lines(self, is_last_call: bool) -> Iterator[bytes]:
+    def wait(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def lines(self) -> Iterator[bytes]:
         """The whole lines that are there now, with `NEW_FILE` before those of another file."""
+        self.is_finished = not self._follow
         while self._file is not None or self._open():
             assert self._file is not None
             if _bytes_before(self._file, self._offset) != self._tail:
@@ -39,11 +52,8 @@ class Follower:
                 yield NEW_FILE
             # Asked first, so that whatever was written to the old file until now is still read.
             is_replaced = self._is_replaced()
-            self._file.seek(self._offset)
-            for line in whole_lines(self._file, with_unfinished=is_replaced or is_last_call):
-                self._offset, self._tail = self._file.tell(), (self._tail + line)[-_REMEMBERED_BYTES:]
-                if len(line) >= LONGEST_LINE:
-                    self._tail = _bytes_before(self._file, self._offset)
+            for line, size in self._rest(self._file, with_unfinished=is_replaced or not self._may_grow):
+                self._offset, self._tail = self._offset + size, (self._tail + line)[-_REMEMBERED_BYTES:]
                 yield line
             if not is_replaced:
                 return
@@ -54,6 +64,20 @@ class Follower:
         if self._file is not None:
             self._file.close()
             self._file = None
+
+    def _rest(self, file: BinaryIO, with_unfinished: bool) -> Iterator[tuple[bytes, int]]:
+        """The lines from the place that was reached to the present end, with their sizes."""
+        splitter = LineSplitter(self._given_encoding)
+        file.seek(0)
+        if not (start := file.read(_REMEMBERED_BYTES)):
+            return
+        splitter.look_at(start)
+        self.encoding = splitter.encoding
+        file.seek(self._offset)
+        while piece := file.read(READ_BYTES):
+            yield from splitter.feed(piece)
+        if with_unfinished:
+            yield from splitter.finish()
 
     def _open(self) -> bool:
         try:
@@ -93,17 +117,6 @@ class Follower:
                 "was saved are lost. Going on from the start of the new one.",
                 stacklevel=1,
             )
-
-
-def whole_lines(file: BinaryIO, with_unfinished: bool) -> Iterator[bytes]:
-    """Lines up to the present end. One that is too long comes cut to `LONGEST_LINE` bytes."""
-    while line := file.readline(LONGEST_LINE):
-        rest = line
-        while len(rest) == LONGEST_LINE and not rest.endswith(b"\n"):
-            rest = file.readline(LONGEST_LINE)
-        if not (rest.endswith(b"\n") or with_unfinished):
-            return
-        yield line
 
 
 def _bytes_before(file: BinaryIO, offset: int) -> bytes:

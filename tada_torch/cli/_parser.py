@@ -33,7 +33,12 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         f"{one}=yes" if one == "--adapt" and not _is_length(after) else one
         for one, after in zip(arguments, following, strict=False)
     ]
-    args = parser.parse_args(arguments)
+    args, left_over = parser.parse_known_args(arguments)
+    # In older Pythons, argparse gives up on an optional file as soon as a flag follows the model.
+    if args.command == "watch" and args.file is None and left_over and not left_over[0].startswith("-"):
+        args.file = left_over.pop(0)
+    if left_over:
+        parser.error(f"unrecognized arguments: {' '.join(left_over)}")
     if args.command == "detect":
         # In `--train normal.csv new.csv` the flag has taken both names.
         greedy = next((group for group in args.train if len(group) > 1), None)
@@ -100,19 +105,26 @@ def build_parser() -> argparse.ArgumentParser:
 
     watch = command("watch", "score rows as they arrive, writing a JSON line for each stride or event")
     watch.add_argument("model", help="a file from `tada fit`")
-    watch.add_argument("file", nargs="?", help="default: standard input")
-    watch.add_argument("--follow", action="store_true", help="wait for more as the file grows or is rotated")
+    watch.add_argument(
+        "file", nargs="?", help="a table or JSON lines, in a file or a named pipe (default: standard input)"
+    )
+    watch.add_argument(
+        "--follow",
+        action="store_true",
+        help="wait for more as the file grows or is rotated, or for a pipe's next writer",
+    )
     watch.add_argument(
         "--state", metavar="FILE", help="keep the place here, and go on from it after a restart"
     )
     watch.add_argument("--events", action="store_true", help="write a line when an event opens or closes")
+    watch.add_argument("--metrics", metavar="FILE", help="keep Prometheus metrics here, as in pump.prom")
     _add_adapt(watch.add_argument)
     watch.add_argument("--delimiter", metavar="CHAR", help="what separates fields: a character, tab or space")
     watch.add_argument("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark: . or ,")
     watch.add_argument(
         "--missing", action="append", metavar="VALUE", help="a word or number for missing values; repeatable"
     )
-    watch.add_argument("--encoding", default="utf-8", metavar="NAME", help="default: %(default)s")
+    watch.add_argument("--encoding", metavar="NAME", help="default: UTF-8, -16 or -32, as the text shows")
 
     export = command("export", "write a model as one file that a device can run without this library")
     export.add_argument("model", help="a file from `tada fit`")
