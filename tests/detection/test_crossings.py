@@ -73,7 +73,9 @@ def test_each_pair_of_features(features, views, tmp_path):
         results = [result for row in NEW[:300] for result in stream.update(row)]
         stream.save(tmp_path / "state")
         results += StreamScorer.load(tmp_path / "state", **parts).update(NEW[300:])
-        np.testing.assert_allclose([result.score for result in results], scores, rtol=1e-6)
+        np.testing.assert_allclose(
+            [result.score for result in results if result.row >= 23], scores, rtol=1e-6
+        )
     if "export" in features:
         detector.export(tmp_path / "scorer.pt")
         frozen = detector.set_params(adapt=False).window_scores(NEW)

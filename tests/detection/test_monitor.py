@@ -122,7 +122,8 @@ def test_it_serves_an_updated_model_with_angles_slow_channels_and_further_views(
     detector.update(awkward(TRAINING[:500] + np.eye(6)[3] * 5)).export(tmp_path / "monitor.pt", stream=True)
     assert detector.scorer_.checks.turns.any()
     monitor = torch.jit.load(tmp_path / "monitor.pt")
-    assert len(assert_matches(monitor, detector.stream(), awkward(faulty(2, 900)))) > 4
+    with torch.jit.optimized_execution(False):
+        assert len(assert_matches(monitor, detector.stream(), awkward(faulty(2, 900)))) > 4
 
 
 @pytest.mark.parametrize("name", ["auto", "paper"])

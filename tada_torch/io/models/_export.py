@@ -56,7 +56,8 @@ def written_torchscript(
             torch.jit.save(_script(module), file, _extra_files={"tada.json": json.dumps(facts)})
         with temporary.open("rb") as file:
             loaded = torch.jit.load(file)
-        yield loaded
+        with torch.jit.optimized_execution(False):  # Optimising takes longer than the few calls of a check.
+            yield loaded
     if Path(path).suffix.lower() == ".pt2":
         warnings.warn(
             f"{path} is TorchScript, but .pt2 is the suffix of torch.export, whose loader cannot open it. "
