@@ -12,7 +12,7 @@ DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
 STUDIES := real textbook seizure alarms convergence speed scaling orbit5k supervised classification
 
-.PHONY: demo test test-oldest lint test-experiments $(SUITES) $(STUDIES)
+.PHONY: demo test test-oldest lint test-experiments results $(SUITES) $(STUDIES)
 
 demo: .venv/.ready
 	$(BIN)/tada demo $(if $(WHEELS),--wheels)
@@ -39,6 +39,9 @@ $(SUITES): .venv-experiments/.ready
 
 $(STUDIES): .venv-experiments/.ready
 	$(IN_LAB) -m experiments.$@ configs/experiments/$@.yaml $(DATA_FLAG)
+
+results: .venv-experiments/.ready
+	$(IN_LAB) -m experiments.publish
 
 .venv/.ready: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv

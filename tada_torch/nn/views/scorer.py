@@ -25,8 +25,8 @@ class Scorer(ScorerUpgrade, nn.Module):
 
     With one view the score is that view's. With several it is the sum of `weight * softplus(z - margin)`,
     where `z` is a view's score, or its logarithm, in standard deviations of its normal scores (see
-    docs/method.md). A view with a shorter window sees the last rows. One of the `checks` that fires lifts the
-    score to its strength times the threshold. Work is done in the precision of the
+    docs/recipes.md). A view with a shorter window sees the last rows. One of the `checks` that fires lifts
+    the score to its strength times the threshold. Work is done in the precision of the
     fitted state, and scores are float32 only for float32 windows.
 
     >>> from tada_torch import TadaDetector
