@@ -20,8 +20,6 @@ demo: .venv/.ready
 test: .venv/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-# ONNX export needs a newer torch than the library does.
-test-oldest: TESTS ?= -k "not onnx and not both_formats and not exports"
 test-oldest: .venv-oldest/.ready
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba $(OLD)/pytest -q -n 2 --dist worksteal $(TESTS)
 
@@ -60,5 +58,6 @@ results: .venv-experiments/.ready
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^\[project.scripts/p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' \
 		| sed 's/"//; s/\[.*\]//; s/>=/==/' > .venv-oldest/floors.txt
-	$(OLD)/pip install --quiet -c .venv-oldest/floors.txt -e '.[edf,onnx]' pytest pytest-xdist ruptures
+	$(OLD)/pip install --quiet -c .venv-oldest/floors.txt -e '.[edf,onnx]' \
+		pytest pytest-xdist ruptures import-linter polars prometheus_client
 	touch $@

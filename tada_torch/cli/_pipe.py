@@ -36,6 +36,11 @@ class Pipe:
     def encoding(self) -> str | None:
         return self._splitter.encoding
 
+    @property
+    def is_in_line(self) -> bool:
+        """Whether part of a line has left the pipe."""
+        return self._splitter.is_in_line
+
     def place(self) -> None:
         """A pipe cannot be read again."""
 

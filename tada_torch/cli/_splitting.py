@@ -26,6 +26,10 @@ class LineSplitter:
         self.encoding: str | None = None  # with its byte order, once that is known
         self._unfinished, self._dropped = b"", 0
 
+    @property
+    def is_in_line(self) -> bool:
+        return bool(self._unfinished)
+
     def look_at(self, start: bytes) -> None:
         """Settle the encoding by the first bytes of the text."""
         name = codecs.lookup(self._given or wide_encoding(start) or "utf-8").name

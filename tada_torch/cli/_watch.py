@@ -55,6 +55,7 @@ class _Watcher:
         self._parser = LineParser(records, args.delimiter)
         self._line, self._is_after_cr = 0, False
         self._source = self._open()
+        self._is_cut = isinstance(self._source, Pipe) and self._saved.get("is_cut", False)
         self._progress = Progress(last_row_at=self._saved.get("last_row_at", 0.0))
         self._is_unsaved = False
         self._state = PeriodicWrite(args.state, self._save, "a restart would repeat more records")
@@ -126,9 +127,12 @@ class _Watcher:
         self._line += 1
         if len(line) >= LONGEST_LINE:
             raise MalformedLineError("it is over a million bytes long")
+        is_cut, self._is_cut = self._is_cut, False
         reading = self._parser.parse(text)
         if reading is None:
             return
+        if is_cut:
+            raise MalformedLineError("it may be the rest of a line that the last run began to read")
         if not self._progress.rows:
             print(f"tada: {self._parser.summary(reading)}", file=sys.stderr, flush=True)
         self._progress.rows += 1
@@ -186,6 +190,7 @@ class _Watcher:
             "place": self._source.place(),
             "parser": self._parser.state(),
             "line": self._line,
+            "is_cut": isinstance(self._source, Pipe) and self._source.is_in_line,
             "last_row_at": self._progress.last_row_at,
         }
         self._stream.save(self._args.state)

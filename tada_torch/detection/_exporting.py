@@ -1,6 +1,7 @@
 """Write a stream as a TorchScript monitor, and check that file against the stream."""
 
 import copy
+import json
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -29,13 +30,15 @@ def export_monitor(
     """`twin` is a stream without rows that the monitor is to match. Nothing is written unless it does."""
     model = replace(model, scorer=exportable(model.scorer))
     scorer, gauge = model.scorer, gauge_of(model)
+    facts = scorer_facts(scorer) | model.schema.facts() | {"stream": True, "adapts": adapts}
+    steps: torch.nn.Module
     if watch is None:
-        monitor = Monitor(scorer, BareWatch(model, gauge), tracker_of(model), scorer.window)
+        steps, first_end = BareWatch(model, gauge), scorer.window
     else:
         watch = copy.copy(watch)
         watch.scorer, watch.checks = scorer, scorer.checks
-        monitor = Monitor(scorer, CheckedWatch(watch, gauge, adapts), tracker_of(model), watch.first_end)
-    facts = scorer_facts(scorer) | model.schema.facts() | {"stream": True, "adapts": adapts}
+        steps, first_end = CheckedWatch(watch, gauge, adapts), watch.first_end
+    monitor = Monitor(scorer, steps, tracker_of(model), first_end, json.dumps(facts))
     with written_torchscript(monitor, path, facts) as loaded:
         if not _agree(loaded, twin, _probe_rows(model)):
             raise RuntimeError(

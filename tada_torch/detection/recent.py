@@ -4,6 +4,9 @@ import numpy as np
 
 from tada_torch._jit import kernel
 
+# The past holds no greater feature than this, so that the square of a sentinel such as 1e308 stays finite.
+MOST_HELD = 1e100
+
 
 class RecentPast:
     """Keeps the mean and the variance of each feature in a few blocks of steps.
@@ -45,8 +48,9 @@ def _discount(
         for f in range(features.shape[1]):
             value = features[step, f]
             found[step, f] = min(value, abs(value - usual[0, f]) / usual[1, f])
-            sums[0, f] += value
-            sums[1, f] += value * value
+            held = min(value, MOST_HELD)
+            sums[0, f] += held
+            sums[1, f] += held * held
         count[0] += 1
         if count[0] % block_steps:
             continue

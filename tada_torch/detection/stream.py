@@ -1,7 +1,6 @@
 """Scores and events for rows as they arrive."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tada_torch._checks import warn_caller
 from tada_torch._compat.detectors import StreamUpgrade
 from tada_torch._compat.files import upgraded_events
 from tada_torch.detection._arrivals import Arrivals, Block
@@ -343,7 +343,6 @@ def _stillness(recent: np.ndarray) -> tuple[int, bool]:
 
 
 def warn_frozen() -> None:
-    warnings.warn(
-        "The export is a frozen copy of the present state: it does not adapt. Export again to renew it.",
-        stacklevel=4,
+    warn_caller(
+        "The export is a frozen copy of the present state: it does not adapt. Export again to renew it."
     )

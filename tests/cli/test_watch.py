@@ -352,3 +352,17 @@ def test_state_words_units_and_a_declared_delimiter_are_read_as_in_a_file(tmp_pa
     assert main(["watch", model, file]) == 0
     scores = [json.loads(line)["score"] for line in capsys.readouterr().out.splitlines()]
     np.testing.assert_allclose(scores, TadaDetector.load(model).window_scores(file), rtol=1e-6)
+
+
+def test_the_rest_of_a_line_that_a_stop_cut_in_two_is_no_row(model, watch, monkeypatch):
+    read, write = os.pipe()
+    lines = [line.partition(b",")[2] for line in LINES]
+    os.write(write, b"".join(lines[:50]) + lines[50][:3])
+    with open(read) as source, open(write, "wb"):
+        monkeypatch.setattr(sys, "stdin", source)
+        with closing(_watch._Watcher(parse(["watch", model[0], "--state", "state"]))) as watcher:
+            watcher._source.wait(5)
+            watcher.run([signal.SIGTERM])
+    _, records, err = watch(lines[50][3:] + b"".join(lines[51:]), "--state", "state")
+    assert "skipped line 1: it may be the rest of a line" in err
+    assert records[-1]["row"] == 94

@@ -1,5 +1,6 @@
 """The exported monitor. Its oracle is the library's stream, which works in NumPy and numba."""
 
+import copy
 import io
 import json
 import shutil
@@ -138,6 +139,26 @@ def test_it_names_the_faulty_channel_and_all_in_a_stall(exports, name):
     assert (events[-1].kind, events[-1].channels) == ("dead feed", list("012345"))
 
 
+def test_blame_that_is_spread_evenly_does_not_look_like_a_stall(exports):
+    rows = coupled_series(900, 6, seed=3)
+    rows[500:] = np.random.default_rng(0).permuted(rows[500:], axis=0)
+    named = run(torch.jit.load(exports["paper"][1]), rows)[1]
+    assert 1 <= named.sum(1).max() <= 3
+
+
+def test_float32_state_and_the_greatest_floats_give_the_streams_events(exports, tmp_path):
+    detector = copy.deepcopy(exports["adapting"][0])
+    detector.scorer_.views.float()
+    detector.export(tmp_path / "monitor.pt", stream=True)
+    monitor, stream, rows = torch.jit.load(tmp_path / "monitor.pt"), detector.stream(), faulty(length=900)
+    rows[200:203, 1], rows[350:353, 1] = 1e300, 50
+    stream.update(rows)
+    assert [record[:5] for record in outline(run(monitor, rows)[2])] == [
+        r[:5] for r in outline(stream.events())
+    ]
+    assert json.loads(saved_again(monitor).facts) == facts_of(tmp_path / "monitor.pt")
+
+
 def test_a_second_sensor_is_named_during_an_event(exports):
     rows = coupled_series(700, 6, seed=3)
     rows[300:, 1] += 20
@@ -209,8 +230,9 @@ def test_what_is_frozen_says_so_and_what_cannot_match_is_not_written(exports, tm
     with pytest.raises(ValueError, match="keeps state"):
         exports["auto"][0].export(tmp_path / "monitor.onnx", stream=True)
     assert not list(tmp_path.iterdir())
-    with pytest.warns(UserWarning, match="frozen"):
+    with pytest.warns(UserWarning, match="frozen") as heard:
         TadaDetector(30, views="level", adapt=True).fit(TRAINING).export(tmp_path / "monitor.pt", stream=True)
+    assert heard[-1].filename == __file__
     assert not facts_of(tmp_path / "monitor.pt")["adapts"]
 
 

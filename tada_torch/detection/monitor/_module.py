@@ -35,11 +35,14 @@ class Monitor(nn.Module):
     waiting: list[Tensor]
     records: list[MonitorEvent]
 
-    def __init__(self, scorer: Scorer, watch: nn.Module, tracker: Tracker, first_end: int) -> None:
+    def __init__(
+        self, scorer: Scorer, watch: nn.Module, tracker: Tracker, first_end: int, facts: str
+    ) -> None:
         """The `watch` turns rows into steps, the first of them after `first_end` rows."""
         super().__init__()
         self.channels, self.n_channels = scorer.channels, scorer.n_channels
         self.window, self.stride, self.threshold = scorer.window, scorer.stride, float(scorer.threshold)
+        self.facts = facts  # A file's `tada.json` is lost when it is saved again, and an attribute is not.
         self.watch: Any = watch
         self.tracker, self.first_end = tracker, first_end
         self.waiting, self.records = [], []
@@ -120,9 +123,12 @@ class Monitor(nn.Module):
         self.records = self.records[-rules.MOST_WAITING :]
 
     def _named_by(self, event: Event) -> list[int]:
-        """Those whose checks fired, and those that the views blame most. If there are none, then all."""
+        """Those whose checks fired, and the few that the views blame most. If there are none, then all."""
         blames = [event.blame.get(channel, 0.0) for channel in range(self.n_channels)]
-        least = rules.NAMED_SHARE * max(blames)
+        ranked = sorted(blames)
+        # Blame that is spread evenly still names no more than half, so that it cannot pass for a stall.
+        most = min(self.n_channels, max(2, self.n_channels // 2))
+        least = max(rules.NAMED_SHARE * ranked[-1], ranked[-most])
         named: list[int] = []
         for channel, blame in enumerate(blames):
             if channel in event.fired or blame >= least:

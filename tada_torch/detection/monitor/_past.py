@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tada_torch.detection import recent
 from tada_torch.detection.recent import RecentPast
 
 
@@ -37,7 +38,8 @@ class Pasts(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         discounted = torch.minimum(features, (features - self.centre).abs() / self.spread)
-        self.sums = self.sums + torch.stack([features, features * features])
+        held = features.clamp(max=recent.MOST_HELD)
+        self.sums = self.sums + torch.stack([held, held * held])
         self.count += 1
         is_due = [self.count % steps == 0 for steps in self.block_steps]
         if any(is_due):

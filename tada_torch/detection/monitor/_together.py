@@ -53,7 +53,7 @@ class Together(nn.Module):
         counts = in_window.mm(present)
         unknown = counts < self.least_counts
 
-        whitened = residuals.mm(self.forecaster.whitening) if self.coupled else residuals
+        whitened = residuals.mm(self.forecaster.whitening.double()) if self.coupled else residuals
         means = in_window.mm(whitened * whitened * present) / counts
         root_means = means.sqrt().masked_fill_(unknown, math.nan)[: self.n_forecasts]
         blames = ((root_means - self.usual) / self.spread).nan_to_num().abs()

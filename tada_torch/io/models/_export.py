@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from tada_torch import __version__
+from tada_torch._checks import warn_caller
 from tada_torch.io.atomic import atomic_path
 from tada_torch.io.models._one_window import speed_up
 from tada_torch.nn import Scorer
@@ -59,10 +60,9 @@ def written_torchscript(
         with torch.jit.optimized_execution(False):  # Optimising takes longer than the few calls of a check.
             yield loaded
     if Path(path).suffix.lower() == ".pt2":
-        warnings.warn(
+        warn_caller(
             f"{path} is TorchScript, but .pt2 is the suffix of torch.export, whose loader cannot open it. "
-            "Name it .pt, and open it with torch.jit.load.",
-            stacklevel=2,
+            "Name it .pt, and open it with torch.jit.load."
         )
 
 
