@@ -1,7 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+# Compilers and exporters make millions of objects, and at the usual pace each sweep walks all of torch's too.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -358,7 +358,7 @@ def test_the_rest_of_a_line_that_a_stop_cut_in_two_is_no_row(model, watch, monke
     read, write = os.pipe()
     lines = [line.partition(b",")[2] for line in LINES]
     os.write(write, b"".join(lines[:50]) + lines[50][:3])
-    with open(read) as source, open(write, "wb"):
+    with os.fdopen(read) as source, os.fdopen(write, "wb"):
         monkeypatch.setattr(sys, "stdin", source)
         with closing(_watch._Watcher(parse(["watch", model[0], "--state", "state"]))) as watcher:
             watcher._source.wait(5)

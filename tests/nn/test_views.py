@@ -121,6 +121,8 @@ def test_files_and_exports_give_the_same_scores(detector, tmp_path):
     pd.testing.assert_series_equal(loaded.explain(FAULTY).channels, detector.explain(FAULTY).channels)
     loaded.export(tmp_path / "scorer.pt")
     np.testing.assert_allclose(torch.jit.load(tmp_path / "scorer.pt")(windows), expected, rtol=1e-5)
+    if loaded.scorer_.views[0].name in ("topology", "swing", "forecast"):
+        return  # Writing ONNX is slow, and tests/io/test_export.py and test_checks.py do it for these.
     loaded.export(tmp_path / "scorer.onnx")
     (scores,) = onnxruntime.InferenceSession(tmp_path / "scorer.onnx").run(
         ["scores"], {"windows": windows.numpy()}
