@@ -54,7 +54,7 @@ class _InTurn(nn.Module):
             score, blame = rows.new_full([1], math.nan), torch.zeros_like(rows[:1])
             if rows.shape[0] >= judge.window:
                 score, blame = judge(rows[-judge.window :].unsqueeze(0))
-                if math.isnan(float(score)):
+                if bool(score.isnan()):
                     raise ValueError("A view gave a NaN score. It must cope with missing values.")
             scores.append(score)
             blames.append(blame)
