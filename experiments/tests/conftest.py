@@ -1,0 +1,1 @@
+import tests.conftest  # noqa: F401  It makes garbage collection rarer.
