@@ -41,6 +41,7 @@ class Body:
         rows = [row for row in rows if len(row) == self.width]
         self.rows = rows[len(rows) // 2 :][-30:]
         self.used_width = max(map(used_width, self.rows))
+        self._starts_blank = 2 * sum(not row[0] for row in self.rows) > len(self.rows)
         # `NO` and `1A` are names above plain numbers, and values only above others like them.
         self._tests: dict[int, Callable[[str], bool]] = {}
         for position, column in enumerate(zip(*self.rows, strict=True)):
@@ -69,7 +70,9 @@ class Body:
     def is_data(self, row: Row) -> bool:
         values, words = self._sort_cells(row)
         is_whole = len(row) >= self.used_width and not is_comment(row[0])
-        return is_whole and not words and 2 * len(values) > len(self._tests)
+        # As in `Samples,500,500` above rows that leave their first cell blank.
+        is_setting = bool(row[0]) and not is_value(row[0]) and self._starts_blank
+        return is_whole and not words and not is_setting and 2 * len(values) > len(self._tests)
 
     def describes_columns(self, row: Row) -> bool:
         """Whether a row gives limits such as `Max,100,10`, or only the name of the first column."""

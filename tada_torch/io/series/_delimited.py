@@ -16,11 +16,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tada_torch.io.series._body import Row
-from tada_torch.io.series._delimiter import WHITESPACE, detect_delimiter, split_line
+from tada_torch.io.series._delimiter import WHITESPACE, detect_delimiter, refuse_line_protocol, split_line
 from tada_torch.io.series._encoding import to_utf8
 from tada_torch.io.series._header import HeaderLayout, find_layout
 from tada_torch.io.series._options import Options, hint
-from tada_torch.io.series._rows import HEAD_ROWS, blank_rows, keep_data_rows, table_from_rows
+from tada_torch.io.series._rows import HEAD_ROWS, blank_rows, data_table, table_from_rows
 from tada_torch.io.series._table import Contents, Notes, RawTable, check_width, counted, is_text, shown
 from tada_torch.io.series.cells import MISSING_WORDS, decimal_marks, is_comment, is_value
 
@@ -42,8 +42,10 @@ def read_delimited(data: Contents, options: Options, notes: Notes) -> RawTable:
     if not skipped and (declared := _DECLARED_DELIMITER.match(data, start)):
         skipped, delimiter = 1, delimiter or declared[1].decode()
     start += sum(map(len, islice(_lines(data, start), skipped)))
+    head = [line.decode() for line in _head_lines(data, start)]
+    refuse_line_protocol(head)
     try:
-        delimiter = delimiter or detect_delimiter([line.decode() for line in _head_lines(data, start)])
+        delimiter = delimiter or detect_delimiter(head)
         if delimiter == WHITESPACE:
             data, start = b"\n".join(b" ".join(line.split()) for line in _lines(data, start)), 0
         if options.transpose:
@@ -128,7 +130,7 @@ def _read_columns(
         raise ValueError(f"its rows cannot be split into fields; name the separator with {hint('delimiter')}")
     if parser.has_quotes:
         _check_quotes(columns, delimiter)
-    return keep_data_rows(RawTable(columns, layout.header, decimal, units=layout.units), notes)
+    return data_table(columns, layout, notes, decimal)
 
 
 def _cut_last_row(data: Contents, start: int, delimiter: str, layout: HeaderLayout) -> bytes:

@@ -9,6 +9,10 @@ from tada_torch.io.series.cells import is_comment, is_missing, is_timestamp, is_
 WHITESPACE = " "
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)
 _LINES, _CHARACTERS = 30, 1000
+# `pump,site=north flow=1.5,on=true 1772409600`: a name with tags, then fields, then perhaps a time.
+_WORD = r"(?:\\.|[^\s,=\\])+"
+_FIELD = rf'{_WORD}=(?:"(?:\\.|[^"\\])*"|[-+.\w]+)'
+_LINE_PROTOCOL = re.compile(rf"{_WORD}(?:,{_WORD}={_WORD})* {_FIELD}(?:,{_FIELD})*(?: -?\d+)?")
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -39,6 +43,17 @@ def detect_delimiter(lines: Sequence[str]) -> str:
     if len(sample) == 1 and len(unexplained) > 1 and unexplained.get(WHITESPACE):
         unexplained.pop(WHITESPACE, None)  # names such as `pump 1` would favour it
     return min(unexplained, key=unexplained.__getitem__, default=",")
+
+
+def refuse_line_protocol(lines: Sequence[str]) -> None:
+    """It has commas and spaces, and so would pass for a table."""
+    sample = [line.strip() for line in lines if line.strip() and not is_comment(line)][-_LINES:]
+    # A line that starts with a value is a row, whatever follows.
+    found = [line for line in sample if _LINE_PROTOCOL.fullmatch(line) and not line[0].isdigit()]
+    if 2 * len(found) > len(sample):
+        raise ValueError(
+            "it is InfluxDB line protocol, not a table; export it as CSV, as `influx query --raw` does"
+        )
 
 
 def _is_explained(cell: str) -> bool:

@@ -17,6 +17,7 @@ class HeaderLayout:
     width: int
     used_width: int  # without the empty fields that end every data row
     units: Row | None = None
+    titles: frozenset[str] = frozenset()  # the first cells of the other rows above the data
 
 
 def find_layout(
@@ -62,7 +63,8 @@ def find_layout(
     if units_at is not None and (not is_spaced or len(rows[units_at]) == width):
         units = [*rows[units_at], *[""] * width][:width]
         units = ["" if is_missing(unit) or is_unit_name(unit) else unit for unit in units]
-    return HeaderLayout([*header, *[""] * width][:width], start, width, body.used_width, units)
+    titles = frozenset(row[0] for row in above if row[0] and not is_value(row[0]))
+    return HeaderLayout([*header, *[""] * width][:width], start, width, body.used_width, units, titles)
 
 
 def _names_groups(row: Row, width: int) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 from tada_torch.io.series import cells as _cells
 from tada_torch.io.series import names as _names
 from tada_torch.io.series._clock import LiveReading
-from tada_torch.io.series._delimiter import WHITESPACE, detect_delimiter, split_line
+from tada_torch.io.series._delimiter import WHITESPACE, detect_delimiter, refuse_line_protocol, split_line
 from tada_torch.io.series._live_times import time_places
 from tada_torch.io.series._records import MalformedLineError, RecordReader, Roles
 
@@ -44,6 +44,8 @@ class LineParser:
         ):  # As spreadsheets write it.
             self._delimiter = declared[1]
             return None
+        if self.expects_header:
+            refuse_line_protocol([line])
         try:
             delimiter = self._delimiter or detect_delimiter([line])
             cells = split_line(line, delimiter)

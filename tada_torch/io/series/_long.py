@@ -59,7 +59,7 @@ def pivot(columns: Columns, times: pd.Index | None) -> Pivot | None:
 
     is_bad = np.zeros(columns.table.n_rows, bool)
     for position in marks:
-        is_bad |= bad_rows(columns, [position])[position]
+        is_bad |= bad_rows(columns, {position: used})[position]
     table, rows = _by_tag(columns, groups, readings, keys)
     columns.notes.remarks.append(f"pivoted by {tags}")
     for position in keys + used:

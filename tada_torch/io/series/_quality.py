@@ -1,16 +1,16 @@
 """Quality columns, which say whether a reading can be used and are never sensors themselves."""
 
-import re
+import math
 from collections import Counter
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tada_torch.io.series import cells
 from tada_torch.io.series._columns import Columns
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import counted, is_text, listed, shown, spread_sample
-from tada_torch.io.series.cells import good_quality_code, is_bad_quality, is_quality_mark, parse_number
 from tada_torch.io.series.names import is_value_name, name_key, name_words, split_quality_name
 
 _MAX_CODES = 16
@@ -20,7 +20,7 @@ def holds_quality_marks(columns: Columns, position: int) -> bool:
     """Whether the cells alone show a quality: few kinds, and mostly `Good`, `Bad` or 192."""
     column = columns.table.columns[position]
     sample = Counter(map(str, spread_sample(column)))
-    marks = sum(count for cell, count in sample.items() if is_quality_mark(cell))
+    marks = sum(count for cell, count in sample.items() if cells.is_quality_mark(cell))
     return len(sample) <= _MAX_CODES and 2 * marks > sample.total()
 
 
@@ -28,10 +28,9 @@ def holds_codes(columns: Columns, position: int) -> bool:
     column = columns.table.columns[position]
     if not (is_text(column) or pa.types.is_floating(column.type)):
         return False
-    cells = set(map(str, spread_sample(column)))
-    return len(cells) <= _MAX_CODES and not any(
-        (number := parse_number(cell)) and number % 1 > 0 for cell in cells
-    )
+    sample = set(map(str, spread_sample(column)))
+    numbers = map(cells.parse_number, sample)
+    return len(sample) <= _MAX_CODES and not any(number and number % 1 > 0 for number in numbers)
 
 
 def take_wide_quality(columns: Columns) -> dict[int, np.ndarray]:
@@ -59,7 +58,7 @@ def take_wide_quality(columns: Columns) -> dict[int, np.ndarray]:
         ):
             owners[position] = owned
     bad: dict[int, np.ndarray] = {}
-    for position, rows in bad_rows(columns, list(owners)).items():
+    for position, rows in bad_rows(columns, owners).items():
         for owner in owners[position] if rows.any() else ():
             bad[owner] = rows | bad.get(owner, False)
     return bad
@@ -70,47 +69,57 @@ def _without_value_word(name: str) -> str:
     return name_key(stem if is_value_name(last) else name)
 
 
-def bad_rows(columns: Columns, positions: list[int]) -> dict[int, np.ndarray]:
-    """Leave out these quality columns, and mark the bad rows of each. They share one scheme of codes."""
-    counts: Counter[object] = Counter()
-    for position in positions:
-        columns.leave_out(position, "quality")
-        counts.update(
-            {
-                pair["values"]: pair["counts"]
-                for pair in pc.value_counts(columns.table.columns[position]).to_pylist()
-            }
-        )
-    del counts[None]
-    codes: Counter[float] = Counter()
-    for cell, count in counts.items():
-        if (code := parse_number(str(cell))) is not None and np.isfinite(code):
-            codes[code] += count
-    names = [columns.names[position] for position in positions]
-    if given := columns.options.good_quality:
-        good = {_canonical(cell) for cell in given}
-        bad = [cell for cell in counts if _canonical(str(cell)) not in good]
-    else:
-        good_code = good_quality_code(codes, "".join(names[:1]))
-        if good_code is None:
-            good_code = codes.most_common(1)[0][0]
-            columns.notes.warnings.append(
-                f"the commonest code in {listed(names)}, {good_code:g}, is taken as good and the others "
-                f"as bad; list the good ones in {hint('good_quality')}"
-            )
-        bad = [cell for cell in counts if is_bad_quality(str(cell), good_code)]
-    if bad:
-        marks = counted(sum(counts[cell] for cell in bad), "mark")
-        columns.notes.remarks.append(
-            f"{marks} of bad quality, such as {shown(_canonical(str(bad[0])))}, read as missing"
-        )
+def bad_rows(columns: Columns, owners: dict[int, list[int]]) -> dict[int, np.ndarray]:
+    """Leave out these quality columns, each given with the columns that it judges. Mark their bad rows."""
+    marks = {position: _marks(columns.table.columns[position]) for position in owners}
+    # Flags stand beside few readings, and each column of them is judged alone. The others share one scheme.
+    flags = [p for p in owners if 2 * marks[p].total() < _count_readings(columns.table.columns[owners[p][0]])]
+    schemes = [[p for p in owners if p not in flags], *([p] for p in flags)]
     rows = {}
-    for position in positions:
-        column = columns.table.columns[position]
-        own = [cell for cell in bad if isinstance(cell, str) == is_text(column)]
-        rows[position] = pc.is_in(column, pa.array(own, column.type)).to_numpy()
+    bad: Counter[object] = Counter()
+    for positions in filter(None, schemes):
+        counts = sum((marks[position] for position in positions), Counter[object]())
+        names = [columns.names[position] for position in positions]
+        found = _bad_marks(columns, counts, names, are_flags=positions[0] in flags)
+        bad.update({cell: counts[cell] for cell in found})
+        for position in positions:
+            columns.leave_out(position, "quality")
+            column = columns.table.columns[position]
+            own = [cell for cell in found if cell in marks[position]]
+            rows[position] = pc.is_in(column, pa.array(own, column.type)).to_numpy()
+    if bad:
+        example = shown(cells.quality_key(str(next(iter(bad)))))
+        columns.notes.remarks.append(
+            f"{counted(bad.total(), 'mark')} of bad quality, such as {example}, read as missing"
+        )
     return rows
 
 
-def _canonical(cell: str) -> str:
-    return re.sub(r"\.0$", "", cell.strip().lower())
+def _marks(column: pa.ChunkedArray) -> Counter[object]:
+    """How often each cell occurs that is not blank."""
+    counts = {pair["values"]: pair["counts"] for pair in pc.value_counts(column).to_pylist()}
+    return Counter({cell: count for cell, count in counts.items() if not cells.is_blank_quality(str(cell))})
+
+
+def _count_readings(column: pa.ChunkedArray) -> float:
+    """Roughly, since only a sample is searched for words such as `NULL`."""
+    is_read = [not cells.is_missing(str(cell)) for cell in spread_sample(column)]
+    return (len(column) - column.null_count) * sum(is_read) / max(1, len(is_read))
+
+
+def _bad_marks(columns: Columns, counts: Counter[object], names: list[str], are_flags: bool) -> list[object]:
+    if given := columns.options.good_quality:
+        return [cell for cell in counts if cells.is_unlisted_quality(str(cell), given)]
+    codes: Counter[float] = Counter()
+    for cell, count in counts.items():
+        if (code := cells.parse_number(str(cell))) is not None and math.isfinite(code):
+            codes[code] += count
+    good_code = cells.good_quality_code(codes, names[0], are_flags)
+    if good_code is None:
+        if are_flags:
+            good_code, guess = math.nan, f"{shown(names[0])} is mostly blank, so its codes are taken"
+        else:
+            good_code = codes.most_common(1)[0][0]
+            guess = f"the commonest code in {listed(names)}, {good_code:g}, is taken as good and the others"
+        columns.notes.warnings.append(f"{guess} as bad; list the good ones in {hint('good_quality')}")
+    return [cell for cell in counts if cells.is_bad_quality(str(cell), good_code)]

@@ -14,6 +14,7 @@ from tada_torch.io.series._order import order_rows
 from tada_torch.io.series._series import Series
 from tada_torch.io.series._spacing import measure_spacing
 from tada_torch.io.series._table import Notes, counted, listed, naming_errors
+from tada_torch.io.series.names import in_number_order
 
 SAME_PERIOD = 0.05
 
@@ -57,6 +58,11 @@ def finish(recording: Recording, options: Options) -> Series:
     if rows.breaks:
         notes.remarks.append(f"{len(rows.breaks) + 1:,} pieces")
     channels = recording.channels
+    if recording.values is not None and options.channels is None and channels != in_number_order(channels):
+        notes.warnings.append(
+            f"its columns are numbered out of order ({listed(channels)}), and a model without channel names "
+            f"takes them as they stand; sort them, or give their order with {hint('channels')}"
+        )
     names = listed(channels, 8 if len(channels) <= 8 else 2) if recording.named else "no header"
     size = f"{counted(len(rows.values), 'row')}, {counted(len(channels), 'channel')} ({names})"
     chosen = replace(

@@ -174,7 +174,7 @@ class RecordReader(RecordReaderUpgrade):
 
     def _is_bad(self, quality: str) -> bool:
         if good := self.options.get("good_quality"):
-            return quality.strip().lower() not in [one.lower() for one in good]
+            return cells.is_unlisted_quality(quality, good)
         # A file's other rows would tell which code is good. Here 0 and 1 are in doubt until 192 is seen.
         self._is_opc |= cells.parse_number(quality) == cells.OPC_GOOD
         return (quality.strip() not in ("0", "1", "0.0", "1.0") or self._is_opc) and cells.is_bad_quality(
@@ -204,7 +204,7 @@ class RecordReader(RecordReaderUpgrade):
     def _by_position(self, header: Sequence[str], sensors: list[int]) -> dict[int, int]:
         seen = [header[at] for at in sensors]
         if self.order is None and len(seen) == len(self.channels):
-            self.order = self.channels if set(seen) == set(self.channels) else seen
+            self.order = self.channels if set(seen) == set(self.channels) else names.in_number_order(seen)
         if self.order is None or not set(seen) <= set(self.order):
             raise ValueError(
                 f"There are {len(seen)} sensor columns, and the model has {len(self.channels)} channels "

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tada_torch.io.series._body import Row
-from tada_torch.io.series._header import find_layout
+from tada_torch.io.series._header import HeaderLayout, find_layout
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._table import Notes, RawTable, check_width, counted, is_text, shown, spread_sample
 from tada_torch.io.series.cells import is_comment, is_missing, is_value
@@ -29,10 +29,7 @@ def table_from_rows(rows: Sequence[Row], options: Options, notes: Notes) -> RawT
     rows = [[*row, *[""] * (width - len(row))] for row in rows]
     layout = find_layout(rows[:HEAD_ROWS], options.header, notes)
     columns = zip(*rows[layout.first_data_row :], strict=True)
-    table = RawTable(
-        [pa.chunked_array([cells], pa.string()) for cells in columns], layout.header, units=layout.units
-    )
-    return keep_data_rows(table, notes)
+    return data_table([pa.chunked_array([cells], pa.string()) for cells in columns], layout, notes)
 
 
 def trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -51,14 +48,20 @@ def blank_rows(columns: Sequence[pa.ChunkedArray]) -> np.ndarray:
     return blank
 
 
-def keep_data_rows(table: RawTable, notes: Notes) -> RawTable:
-    """Drop blank rows, comments, repeats of the header, and totals or remarks at the end."""
-    table.columns = [trimmed(column) for column in table.columns]
+def data_table(
+    columns: list[pa.ChunkedArray], layout: HeaderLayout, notes: Notes, decimal: str | None = None
+) -> RawTable:
+    """The table without blank rows, comments, repeats of the header, and totals or remarks at the end."""
+    table = RawTable([trimmed(column) for column in columns], layout.header, decimal, units=layout.units)
     blank = blank_rows(table.columns)
     if not table.n_rows or not (blank.any() or any(map(is_text, table.columns))):
         return table
     dropped = blank.copy()
-    for kind, found in (("comment", _comments(table)), ("repeated header", _repeated_headers(table))):
+    headers = _repeated_headers(table)
+    if headers and layout.titles and is_text(table.columns[0]):
+        # Each header comes with its titles, settings and units again.
+        dropped |= pc.is_in(table.columns[0], pa.array(layout.titles)).to_numpy()
+    for kind, found in (("comment", _comments(table)), ("repeated header", headers)):
         if found:
             notes.remarks.append(f"skipped {counted(len(found), kind)}")
             dropped[found] = True

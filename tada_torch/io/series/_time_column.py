@@ -11,7 +11,12 @@ from tada_torch.io.series import names
 from tada_torch.io.series._columns import Columns
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import is_text, shown, spread_sample
-from tada_torch.io.series._timestamps import epoch_unit, parse_timestamps, times_from_numbers
+from tada_torch.io.series._timestamps import (
+    epoch_unit,
+    may_be_day_numbers,
+    parse_timestamps,
+    times_from_numbers,
+)
 from tada_torch.io.series.cells import is_missing, is_timestamp
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -87,6 +92,13 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
     if times.isna().all():
         columns.notes.warnings.append(f"the time column {shown(name)} has no times")
         return None
+    # Steps of several days are rare, so numbers that take them leave no doubt.
+    is_bare = len(arrays) == 1 and times.dtype.kind in "if" and may_be_day_numbers(arrays[0], name)
+    if is_bare and np.nanmax(arrays[0]) - np.nanmin(arrays[0]) < len(times):
+        columns.notes.warnings.append(
+            f"the numbers in {shown(name)} are not read as dates, though they may be a spreadsheet's day "
+            "numbers; name the column 'date' if they are, or 'time_s' if they are seconds"
+        )
     if columns.table.header is None and not has_dates and columns.options.time_column is None:
         columns.notes.warnings.append(
             "the first column changes steadily and is taken as time; "

@@ -10,9 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tada_torch.io.series._durations import UNIT_SECONDS
 from tada_torch.io.series._options import DateOrder, Options, hint
 from tada_torch.io.series._table import shown
 from tada_torch.io.series.cells import MISSING_WORDS, MONTH_NAME, parse_number
+from tada_torch.io.series.names import name_words
 
 _PARTS = (
     r"(?i)^(?P<date>.*?)(?:[T_, ]*(?P<hour>\d+):(?P<minute>\d\d)(?::(?P<second>\d\d))?"
@@ -276,7 +278,14 @@ def number_form(values: np.ndarray, name: str) -> str:
     if unit := epoch_unit(values, name):
         return unit
     is_dated = re.search("dat[eu]" if is_whole else "dat[eu]|stamp", name, re.IGNORECASE)
-    return DAY_NUMBERS if is_dated and _DAYS_TO_1970 <= low <= high < _DAYS_TO_2100 else ""
+    return DAY_NUMBERS if is_dated and may_be_day_numbers(values, name) else ""
+
+
+def may_be_day_numbers(values: np.ndarray, name: str) -> bool:
+    """Whether a spreadsheet would show dates of our era. Seconds since midnight have the same size."""
+    last_word = name_words(name).rpartition(" ")[2]
+    is_duration = UNIT_SECONDS.get(last_word, _DAY) != _DAY or "elapsed" in name.lower()
+    return not is_duration and bool(_DAYS_TO_1970 <= np.nanmin(values) <= np.nanmax(values) < _DAYS_TO_2100)
 
 
 def unix_microseconds(values: Any, form: str) -> Any:

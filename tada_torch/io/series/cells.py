@@ -39,6 +39,7 @@ STATE_WORDS = dict.fromkeys(_OFF_WORDS.split(), 0.0) | dict.fromkeys(_ON_WORDS.s
 OPC_GOOD = 192
 _OPC_UA_UNCERTAIN, _OPC_UA_BAD = 1 << 30, 1 << 31
 _GOOD_QUALITY = ("good", "gut", "uncertain")
+_BLANK_QUALITY = ("na", "n/a", "null", "none", "--")
 _BAD_QUALITY = ("bad", "schlecht", "invalid", "not good", "fail", "stale", "suspect", "questionable")
 
 _PREFIXES = {
@@ -183,8 +184,11 @@ def is_quality_mark(text: str) -> bool:
     return text.strip().lower().startswith((*_GOOD_QUALITY, "bad")) or parse_number(text) == OPC_GOOD
 
 
-def good_quality_code(counts: Mapping[float, int], name: str = "") -> float | None:
-    """The code for good in a column with this name, from how often each code occurs. None if in doubt."""
+def good_quality_code(counts: Mapping[float, int], name: str = "", are_flags: bool = False) -> float | None:
+    """The code for good in a column with this name, from how often each code occurs. None if in doubt.
+
+    `are_flags` says that most readings have no code, so that a lone one is the exception and not the rule.
+    """
     if any(OPC_GOOD <= code < 256 for code in counts):
         return OPC_GOOD
     if "questionable" in name.lower() or any(abs(code) >= _OPC_UA_UNCERTAIN for code in counts):
@@ -193,7 +197,22 @@ def good_quality_code(counts: Mapping[float, int], name: str = "") -> float | No
         return 1
     if 100 in counts and all(0 <= code <= 100 for code in counts):  # per cent
         return 100
-    return next(iter(counts), 0) if len(counts) <= 1 else None
+    return None if len(counts) > 1 or (counts and are_flags) else next(iter(counts), 0)
+
+
+def is_blank_quality(text: str) -> bool:
+    """`NULL` says nothing about a reading, where `No Data` says that it is bad."""
+    word = text.strip().lower()
+    return is_missing(word) and (len(word) < 3 or word.lstrip("#<(").startswith(_BLANK_QUALITY))
+
+
+def is_unlisted_quality(text: str, good: Iterable[str]) -> bool:
+    """Whether a quality cell is neither blank nor one of the codes or words that the user calls good."""
+    return not is_blank_quality(text) and quality_key(text) not in map(quality_key, good)
+
+
+def quality_key(text: str) -> str:
+    return text.strip().lower().removesuffix(".0")
 
 
 def is_bad_quality(text: str, good_code: float = OPC_GOOD) -> bool:
@@ -201,8 +220,7 @@ def is_bad_quality(text: str, good_code: float = OPC_GOOD) -> bool:
     word = text.strip().lower()
     code = parse_number(word)
     if code is None or not math.isfinite(code):
-        is_blank = len(word) < 3 or word.lstrip("#<(").startswith(("na", "n/a", "null", "none", "--"))
-        return word.startswith(_BAD_QUALITY) or (is_missing(word) and not is_blank)
+        return word.startswith(_BAD_QUALITY) or (is_missing(word) and not is_blank_quality(word))
     if good_code == OPC_GOOD:
         return code < 64 or code >= _OPC_UA_BAD
     return code != good_code and not _OPC_UA_UNCERTAIN <= code < _OPC_UA_BAD

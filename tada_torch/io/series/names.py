@@ -18,7 +18,7 @@ _TIME_UNITS = "s|secs?|seconds?|ms|millis|milliseconds|us|μs|micros|ns|mins?|mi
 _TIME = re.compile(
     rf"(?:utc|gmt|local)?(?:{_TIME_WORDS})(?:(?:in)?(?:{_TIME_UNITS})|utc|gmt|local|unix|epoch)?"
 )
-_POSSIBLE_TIME = re.compile(rf"t|ds|dt|clock|t?(?:{_TIME_UNITS})|year|month")
+_POSSIBLE_TIME = re.compile(rf"t|ds|dt|clock|xvalue|t?(?:{_TIME_UNITS})|year|month")
 _MENTIONS_TIME = re.compile(r"time|stamp|epoch|unix|(?:date|(?:created|recorded|measured)(?:at)?)$")
 _INDEX = re.compile(
     r"index|idx|id|i|n|no|nr|level0|unnamed\d+|seq|sequence"
@@ -173,6 +173,12 @@ def split_quality_name(name: str) -> tuple[str, bool] | None:
     words = name_words(re.sub(r"[()\[\]]", " ", name))
     match = _QUALITY.search(words)
     return match and (name_key(words[: match.start()] + words[match.end() :]), bool(match[1] or match[2]))
+
+
+def in_number_order(names: Sequence[str]) -> list[str]:
+    """The names in order if they are the numbers from 0, as pandas calls columns. Otherwise as given."""
+    numbers = [str(number) for number in range(len(names))]
+    return numbers if set(names) == set(numbers) else list(names)
 
 
 def unit_in_name(name: str) -> str | None:
