@@ -6,18 +6,20 @@ The modules `cells` and `names` hold the rules for one cell and one column name.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tada_torch._compat import old_paths
+
 if TYPE_CHECKING:
-    from tada_torch.io.series._clock import Clock, LiveReading
     from tada_torch.io.series._durations import format_duration, parse_duration
-    from tada_torch.io.series._encoding import wide_encoding
     from tada_torch.io.series._frames import as_series, is_frame
-    from tada_torch.io.series._lines import LineParser
+    from tada_torch.io.series._live.clock import Clock, LiveReading
+    from tada_torch.io.series._live.lines import LineParser
+    from tada_torch.io.series._live.records import MalformedLineError, RecordReader
     from tada_torch.io.series._many import SeriesSet, find_files, read_many
     from tada_torch.io.series._read import SERIES_SUFFIXES, read_series
-    from tada_torch.io.series._recording import to_period
-    from tada_torch.io.series._records import MalformedLineError, RecordReader
     from tada_torch.io.series._series import Series
-    from tada_torch.io.series._timestamps import parse_times
+    from tada_torch.io.series._shaping.recording import to_period
+    from tada_torch.io.series._text.encoding import wide_encoding
+    from tada_torch.io.series._time.timestamps import parse_times
 
 __all__ = [
     "SERIES_SUFFIXES",
@@ -43,12 +45,12 @@ __all__ = [
 # Loaded on first use, so that a duration or one line of text costs no pandas import.
 _HOMES = {
     "SERIES_SUFFIXES": "_read",
-    "LineParser": "_lines",
-    "MalformedLineError": "_records",
-    "RecordReader": "_records",
-    "Clock": "_clock",
-    "LiveReading": "_clock",
-    "wide_encoding": "_encoding",
+    "LineParser": "_live.lines",
+    "MalformedLineError": "_live.records",
+    "RecordReader": "_live.records",
+    "Clock": "_live.clock",
+    "LiveReading": "_live.clock",
+    "wide_encoding": "_text.encoding",
     "Series": "_series",
     "SeriesSet": "_many",
     "as_series": "_frames",
@@ -56,11 +58,13 @@ _HOMES = {
     "format_duration": "_durations",
     "is_frame": "_frames",
     "parse_duration": "_durations",
-    "parse_times": "_timestamps",
+    "parse_times": "_time.timestamps",
     "read_many": "_many",
     "read_series": "_read",
-    "to_period": "_recording",
+    "to_period": "_shaping.recording",
+    "seconds_of": "_clock",  # of release 0.3.0, and now in `_compat`
 }
+__path__.append(old_paths("io/series"))
 
 
 def __getattr__(name: str) -> Any:

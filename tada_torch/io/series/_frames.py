@@ -10,12 +10,18 @@ import pandas as pd
 import pyarrow as pa
 
 from tada_torch.io.series import names
-from tada_torch.io.series._arrow import column_name, indexed_table, simplified, table_from_arrow, transposed
-from tada_torch.io.series._assemble import leave_out_clocks, record_one
-from tada_torch.io.series._matrix import clean_values
+from tada_torch.io.series._containers.arrow import (
+    column_name,
+    indexed_table,
+    simplified,
+    table_from_arrow,
+    transposed,
+)
 from tada_torch.io.series._options import Options
-from tada_torch.io.series._recording import Recording, finish
+from tada_torch.io.series._roles.assemble import leave_out_clocks, record_one
+from tada_torch.io.series._roles.matrix import clean_values
 from tada_torch.io.series._series import Series
+from tada_torch.io.series._shaping.recording import Recording, finish
 from tada_torch.io.series._table import Notes, RawTable, check_channel_count, naming_errors, shown
 
 _ROLE_TESTS: tuple[Callable[[str], object], ...] = (

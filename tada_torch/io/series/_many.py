@@ -16,13 +16,13 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 from tqdm import tqdm
 
-from tada_torch.io.series._assemble import record, record_matrix, split_machines
 from tada_torch.io.series._frames import is_frame, machine_levels, record_plain_frame, table_from_frame
-from tada_torch.io.series._joining import Part, chains, join
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._read import SERIES_SUFFIXES, load
-from tada_torch.io.series._recording import finish
+from tada_torch.io.series._roles.assemble import record, record_matrix, split_machines
 from tada_torch.io.series._series import Series
+from tada_torch.io.series._shaping.joining import Part, chains, join
+from tada_torch.io.series._shaping.recording import finish
 from tada_torch.io.series._table import Notes, RawTable, naming_errors
 from tada_torch.io.series.names import clean_name, unique_names
 

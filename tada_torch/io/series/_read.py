@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from tada_torch.io.series import _binary
-from tada_torch.io.series._assemble import record_matrix, record_one
-from tada_torch.io.series._delimited import read_delimited
-from tada_torch.io.series._matlab import is_matlab, read_matlab
+from tada_torch.io.series._containers import binary
+from tada_torch.io.series._containers.matlab import is_matlab, read_matlab
+from tada_torch.io.series._containers.unpack import TABLE_SUFFIXES, unpack
+from tada_torch.io.series._containers.workbook import read_workbook
 from tada_torch.io.series._options import MAX_CHANNELS, MAX_UNPACKED_MB, Column, DateOrder, Options
-from tada_torch.io.series._recording import finish
+from tada_torch.io.series._roles.assemble import record_matrix, record_one
 from tada_torch.io.series._series import Series
+from tada_torch.io.series._shaping.recording import finish
 from tada_torch.io.series._table import Contents, Notes, RawTable, naming_errors
-from tada_torch.io.series._unpack import TABLE_SUFFIXES, unpack
-from tada_torch.io.series._workbook import read_workbook
+from tada_torch.io.series._text.delimited import read_delimited
 from tada_torch.io.series.names import clean_name
 
 SERIES_SUFFIXES = (*TABLE_SUFFIXES, ".gz", ".zip")
@@ -134,21 +134,21 @@ def read_series(
 def load(path: Path, options: Options, notes: Notes) -> RawTable | np.ndarray:
     """The file's table, or its array if that can stay on disk."""
     data = _contents(path)
-    if data[: len(_binary.NPY_MAGIC)] == _binary.NPY_MAGIC and path.is_file():
-        array = _binary.load_array(path, options)
-        return array if _can_stay_mapped(array, options) else _binary.table_from_array(array)
+    if data[: len(binary.NPY_MAGIC)] == binary.NPY_MAGIC and path.is_file():
+        array = binary.load_array(path, options)
+        return array if _can_stay_mapped(array, options) else binary.table_from_array(array)
     data = unpack(data, options)
     start = data[:256]
-    if start.startswith(_binary.NPY_MAGIC):
-        return _binary.table_from_array(_binary.load_array(bytes(data), options))
-    if start.startswith(_binary.PARQUET_MAGIC + b"\x15") or start[:4] == data[-4:] == _binary.PARQUET_MAGIC:
-        return _binary.read_parquet(data, options)
+    if start.startswith(binary.NPY_MAGIC):
+        return binary.table_from_array(binary.load_array(bytes(data), options))
+    if start.startswith(binary.PARQUET_MAGIC + b"\x15") or start[:4] == data[-4:] == binary.PARQUET_MAGIC:
+        return binary.read_parquet(data, options)
     if start.startswith(b"PK\x03\x04"):
         return read_workbook(bytes(data), options, notes)
     if is_matlab(start):
         return read_matlab(bytes(data), options, notes)
-    if _binary.is_edf(start):
-        return _binary.read_edf(data, options)
+    if binary.is_edf(start):
+        return binary.read_edf(data, options)
     for magic, description in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise ValueError(f"it is {description}")

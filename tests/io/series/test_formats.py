@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tada_torch.io.series import _read, _unpack, read_series
+from tada_torch.io.series import _read, read_series
+from tada_torch.io.series._containers import unpack
 
 
 def zipped(files):
@@ -202,7 +203,7 @@ def test_channel_limit(clean, read):
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda data: zipped({"a.csv": data})])
 def test_a_bomb_is_refused_before_it_is_unpacked(pack, read, monkeypatch):
-    monkeypatch.setattr(_unpack, "_UNCHECKED_BYTES", 1 << 20)
+    monkeypatch.setattr(unpack, "_UNCHECKED_BYTES", 1 << 20)
     bomb = pack(b"0,0\n" * 10_000_000)
     tracemalloc.start()
     try:
@@ -214,7 +215,7 @@ def test_a_bomb_is_refused_before_it_is_unpacked(pack, read, monkeypatch):
 
 
 def test_a_gzip_file_that_is_measured_first(clean, read, assert_clean, monkeypatch):
-    monkeypatch.setattr(_unpack, "_UNCHECKED_BYTES", 100)
+    monkeypatch.setattr(unpack, "_UNCHECKED_BYTES", 100)
     assert_clean(read(FORMATS["gzip"](clean)))
 
 

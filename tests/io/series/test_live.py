@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tada_torch.io.series import Clock, LineParser, MalformedLineError, RecordReader, _timestamps
+from tada_torch.io.series import Clock, LineParser, MalformedLineError, RecordReader
+from tada_torch.io.series._time import timestamps
 
 # From a midnight, through two more, on days that could be months.
 TIMES = pd.date_range("2024-03-01", periods=80, freq="2207s", unit="s")
@@ -99,8 +100,8 @@ def test_the_remembered_options_settle_a_time():
 
 
 def test_the_file_reader_is_asked_twice_a_day(monkeypatch):
-    calls, parse = [], _timestamps.parse_times
-    monkeypatch.setattr(_timestamps, "parse_times", lambda *a, **k: calls.append(a) or parse(*a, **k))
+    calls, parse = [], timestamps.parse_times
+    monkeypatch.setattr(timestamps, "parse_times", lambda *a, **k: calls.append(a) or parse(*a, **k))
     ticks(table(COLUMNS["%d/%m/%Y %H:%M"]), None)
     assert len(calls) == 5
 

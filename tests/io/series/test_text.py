@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tada_torch.io.series import _read
-from tada_torch.io.series._delimiter import detect_delimiter
+from tada_torch.io.series._text.delimiter import detect_delimiter
 from tada_torch.io.series.cells import parse_number
 from tada_torch.io.series.names import unique_names
 

@@ -1,0 +1,1 @@
+"""From archives and binary formats to a table of columns."""

@@ -1,0 +1,218 @@
+"""Named cells of a live stream, as readings of a model's channels. A record is wide, or holds one tag."""
+
+import math
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tada_torch._compat.series import RecordReaderUpgrade
+from tada_torch.io.series import cells, names
+from tada_torch.io.series._live.clock import LiveReading
+from tada_torch.io.series._live.times import Moment, TimeReader, joined_time, time_places
+
+_MOST_LAYOUTS = 256
+
+
+class MalformedLineError(ValueError):
+    """One line is unusable, but the stream can go on."""
+
+
+class Roles(NamedTuple):
+    """Where things are in records with one set of names."""
+
+    time: int | None
+    channels: dict[int, int]  # from a cell's position to its channel
+    qualities: dict[int, int]  # from a cell's position to that of its quality; -1 stands for the whole row
+    tags: list[int]
+    value: int | None  # in a long table
+    unused: list[str]
+    more_time: Sequence[int] = ()  # the time of day after a date, or the month and so on after a year
+
+
+class RecordReader(RecordReaderUpgrade):
+    def __init__(self, channels: Sequence[str], named: bool, options: Mapping[str, Any]) -> None:
+        self.channels, self.named, self.options = list(channels), named, options
+        self.decimal: str | None = options.get("decimal")
+        self.order: list[str] | None = None  # of the names, for a model that has none: as first seen
+        self._missing: set[Any] = set()
+        self.add_missing(options.get("missing", ()))
+        self._by_name = {name: index for index, name in enumerate(channels)}
+        keys = [names.name_key(name) for name in channels]
+        self._by_key = {key: index for index, key in enumerate(keys) if key and keys.count(key) == 1}
+        self._layouts: dict[tuple[str, ...], Roles] = {}
+        self._told: set[str] = set()
+        self._is_opc = False
+        self._times = TimeReader(options)
+
+    def add_missing(self, markers: Collection[str]) -> None:
+        self._missing |= {one.lower() for one in markers} | {cells.parse_number(one) for one in markers} - {
+            None
+        }
+
+    def state(self) -> dict[str, Any]:
+        state = {"decimal": self.decimal, "order": self.order, "is_opc": self._is_opc}
+        return state | {"times": self._times.state()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.decimal, self.order, self._is_opc = state["decimal"], state["order"], state["is_opc"]
+        self._times.restore(state.get("times", {}))
+
+    def read_record(self, record: Mapping[Any, Any]) -> LiveReading | None:
+        """A channel that the record lacks is missing."""
+        header, row = tuple(map(str, record.keys())), [record[key] for key in record.keys()]  # noqa: SIM118
+        return self.read(header, self.record_roles(header, row), row)
+
+    def record_roles(self, header: tuple[str, ...], row: Sequence[Any]) -> Roles:
+        if header not in self._layouts:
+            if len(self._layouts) >= _MOST_LAYOUTS:
+                self._layouts.clear()
+            roles = self._layouts[header] = self.roles(header, row, may_lack=True)
+            if roles.unused and roles.value is None:
+                self._warn_once(f"Ignoring channels that were not in the training data: {roles.unused[:8]}.")
+        return self._layouts[header]
+
+    def roles(self, header: Sequence[str], row: Sequence[Any], may_lack: bool = False) -> Roles:
+        """`row` is the first one under these names. It helps to find the time."""
+        places = self._places(header) if self.named else {}
+        others = [at for at in range(len(header)) if at not in places]
+        times = self._time_places(header, row, others, bool(places) or len(header) > len(self.channels))
+        time, more_time = next(iter(times), None), times[1:]
+        others = [at for at in others if at not in times]
+        marks = {at: found[0] for at in others if (found := names.split_quality_name(header[at]))}
+        value = next((at for at in others if names.is_value_name(header[at])), None)
+        if self.named and not places and time is not None and len(others) >= 2:
+            value = [at for at in others if at not in marks][-1] if value is None else value
+            tags = [at for at in others if at != value and at not in marks]
+            tags.sort(key=lambda at: not names.is_tag_name(header[at]))
+            quality = {value: next(iter(marks))} if marks else {}
+            return Roles(time, {}, quality, tags, value, [], more_time)
+        roles = (names.is_index_name, names.is_label_name, names.is_annotation_name, names.is_time_name)
+        sensors = [at for at in others if at not in marks and not any(test(header[at]) for test in roles)]
+        if not self.named:
+            places, sensors = self._by_position(header, sensors), []
+        elif lacking := [name for index, name in enumerate(self.channels) if index not in places.values()]:
+            problem = f"The data lacks channels of the training data: {', '.join(map(repr, lacking[:8]))}."
+            if not (may_lack and places):
+                raise ValueError(f"{problem} Add or rename them, or fit again without them.")
+            self._warn_once(f"{problem} They count as missing there.", "lacks")
+        by_key = {names.name_key(header[at]): at for at in places}
+        qualities = {by_key[key]: at for at, base in marks.items() if (key := names.name_key(base)) in by_key}
+        return Roles(time, places, qualities, [], None, [header[at] for at in sensors], more_time)
+
+    def read(self, header: Sequence[str], roles: Roles, row: Sequence[Any]) -> LiveReading | None:
+        """None for a reading of a tag that the model does not know."""
+        places, values, given = roles.channels, np.full(len(self.channels), np.nan), None
+        if roles.value is not None:
+            tags = [str(row[at]).strip() for at in roles.tags]
+            known = (
+                self._channel(tag)
+                for tag in (*tags, " ".join(tags), *(f"{a} {b}" for a in tags for b in tags))
+            )
+            if (channel := next((one for one in known if one is not None), None)) is None:
+                self._warn_once(
+                    f"Ignoring tags that were not in the training data, such as {tags[0]!r}.", "tag"
+                )
+                return None
+            places, given = {roles.value: channel}, np.arange(len(values)) == channel
+        texts = [row[at] for at in places if isinstance(row[at], str)]
+        if self.decimal is None and len(marks := cells.decimal_marks(texts)) == 1:
+            self.decimal = marks.pop()
+        for at, channel in places.items():
+            if at not in roles.qualities or not self._is_bad(str(row[roles.qualities[at]])):
+                values[channel] = self.number(row[at], self.channels[channel])
+        time = None if roles.time is None else row[roles.time]
+        if roles.more_time:
+            time = joined_time([time, *(row[at] for at in roles.more_time)])
+        reading = self.timed(time, values, given, header[roles.time or 0])
+        if given is not None and reading.seconds is None:
+            raise MalformedLineError("a reading of one tag needs a time, to be put in a row with the others")
+        return reading
+
+    def timed(
+        self, time: Any, values: np.ndarray, given: np.ndarray | None = None, name: str = ""
+    ) -> LiveReading:
+        """`name` is that of the time's column. A row whose time cannot be read keeps its place."""
+        try:
+            moment = self._times.read(time, name)
+        except (ValueError, OverflowError):
+            moment = Moment(None)
+            self._warn_once(
+                f"Cannot read the time {str(time)[:40]!r}, so gaps and late rows go unnoticed among such "
+                "rows. Mend it, or fit with time_format (--time-format).",
+                "time",
+            )
+        return LiveReading(time, moment.seconds, values, given, moment.is_local, moment.correction)
+
+    def number(self, cell: Any, channel: str) -> float:
+        """A cell's value. A word that means nothing here is a missing value, as in a file."""
+        if not isinstance(cell, str):
+            try:
+                value = math.nan if cell is None else float(cell)
+            except (TypeError, OverflowError):  # pandas' NA, or a whole number of hundreds of digits
+                value = math.nan
+            return value if math.isfinite(value) and value not in self._missing else math.nan
+        word = cell.strip().lower()
+        if word in (states := self.options.get("states", {}).get(channel, ())):
+            return float(list(states).index(word))
+        if word in cells.STATE_WORDS and word not in self._missing and not cells.is_missing(word):
+            return cells.STATE_WORDS[word]
+        if self.decimal is None and "," in cell and len(cells.readings(cell)) > 1:
+            raise MalformedLineError(f"{cell!r} in {channel!r} can be read in two ways; give --decimal")
+        found = cells.parse_number(cell, self.decimal or ".")
+        if found is None and (quantity := cells.split_unit(cell.strip())):
+            factor = cells.unit_factor(quantity[1], self.options.get("units", {}).get(channel, quantity[1]))
+            size = cells.parse_number(quantity[0], self.decimal or ".")
+            found = None if factor is None or size is None else size * factor
+        if found is None and word not in self._missing:
+            self._warn_once(
+                f"{cell[:40]!r} in {channel!r} is no number, so such cells count as missing.", channel
+            )
+        is_missing = found is None or math.isinf(found) or word in self._missing or found in self._missing
+        return math.nan if is_missing or found is None else found
+
+    def _is_bad(self, quality: str) -> bool:
+        if good := self.options.get("good_quality"):
+            return cells.is_unlisted_quality(quality, good)
+        # A file's other rows would tell which code is good. Here 0 and 1 are in doubt until 192 is seen.
+        self._is_opc |= cells.parse_number(quality) == cells.OPC_GOOD
+        return (quality.strip() not in ("0", "1", "0.0", "1.0") or self._is_opc) and cells.is_bad_quality(
+            quality
+        )
+
+    def _channel(self, name: str) -> int | None:
+        return self._by_name.get(name, self._by_key.get(names.name_key(name)))
+
+    def _places(self, header: Sequence[str]) -> dict[int, int]:
+        exact = {at: self._by_name[name] for at, name in enumerate(header) if name in self._by_name}
+        near = {at: self._channel(name) for at, name in enumerate(header) if at not in exact}
+        found = list(near.values())
+        alike = {at: one for at, one in near.items() if one is not None and found.count(one) == 1}
+        return exact | {at: one for at, one in alike.items() if one not in exact.values()}
+
+    def _time_places(
+        self, header: Sequence[str], row: Sequence[Any], free: list[int], may_guess: bool
+    ) -> list[int]:
+        given, ignored = self.options.get("time_column"), self.options.get("ignore", ())
+        if chosen := [at for one in given or () for at in free if str(one) == header[at]]:
+            return chosen
+        # What the options rule out is not made a time by its values.
+        shown = ["" if given is False or name in ignored else row[at] for at, name in enumerate(header)]
+        return time_places(header, shown, free, may_guess)
+
+    def _by_position(self, header: Sequence[str], sensors: list[int]) -> dict[int, int]:
+        seen = [header[at] for at in sensors]
+        if self.order is None and len(seen) == len(self.channels):
+            self.order = self.channels if set(seen) == set(self.channels) else names.in_number_order(seen)
+        if self.order is None or not set(seen) <= set(self.order):
+            raise ValueError(
+                f"There are {len(seen)} sensor columns, and the model has {len(self.channels)} channels "
+                "without names. Send the same columns as in training, under the same names throughout."
+            )
+        return {at: self.order.index(header[at]) for at in sensors}
+
+    def _warn_once(self, message: str, kind: str | None = None) -> None:
+        if (kind or "unused") not in self._told:
+            self._told.add(kind or "unused")
+            warnings.warn(message, stacklevel=2)

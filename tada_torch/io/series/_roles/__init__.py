@@ -1,0 +1,1 @@
+"""From a table to a recording: which columns are time, channels, labels, tags or qualities."""

@@ -1,0 +1,1 @@
+"""From recordings to a Series: joined, in time order, and on one clock."""
