@@ -27,6 +27,13 @@ class RecordReaderUpgrade:
         vars(self).update(vars(fresh) | state)
 
 
+class LineParserUpgrade:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from tada_torch.io.series import LineParser
+
+        vars(self).update(vars(LineParser(state["_records"])) | state)
+
+
 def upgraded_clock(state: Mapping[str, Any], longest_gap: float) -> dict[str, Any]:
     """Release 0.3.0 counted late readings, and kept none."""
     upgraded = dict(state)

@@ -178,6 +178,20 @@ def test_a_clock_of_release_0_3_0_goes_on():
     assert [tick.gap for clock in (restored, pickled) for tick in clock.feed(reading)] == [None, None]
 
 
+def test_a_line_parser_of_release_0_3_0_goes_on():
+    parser = LineParser(RecordReader(["a", "b"], True, {}))
+    parser.parse("b,a")
+    del parser._is_json, parser._named
+    old = pickle.dumps(parser, protocol=0).replace(b"_live.lines", b"_lines").replace(b"_live.rec", b"_rec")
+    assert pickle.loads(old).parse("1,2").values.tolist() == [2, 1]
+
+
+def test_seconds_of_release_0_3_0():
+    from tada_torch.io.series import seconds_of
+
+    assert [seconds_of(time, {}) for time in ("02.01.1970 00:00", 7, "soon")] == [86_400, 7, None]
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("line", "expected"),

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from tada_torch._compat.series import LineParserUpgrade
 from tada_torch.io.series import cells as _cells
 from tada_torch.io.series import names as _names
 from tada_torch.io.series._live.clock import LiveReading
@@ -22,7 +23,7 @@ from tada_torch.io.series._text.delimiter import (
 _JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[-\d"{\[\]])')
 
 
-class LineParser:
+class LineParser(LineParserUpgrade):
     """Lines are JSON objects or rows of a table. Without a header, a table's channels go by position."""
 
     def __init__(self, records: RecordReader, delimiter: str | None = None) -> None:
