@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from tada_torch.io.series._many import SeriesSet, find_files, read_many
     from tada_torch.io.series._read import SERIES_SUFFIXES, read_series
     from tada_torch.io.series._series import Series
-    from tada_torch.io.series._shaping.recording import to_period
+    from tada_torch.io.series._shaping.finish import to_period
     from tada_torch.io.series._text.encoding import wide_encoding
     from tada_torch.io.series._time.timestamps import parse_times
 
@@ -44,33 +44,27 @@ __all__ = [
 
 # Loaded on first use, so that a duration or one line of text costs no pandas import.
 _HOMES = {
-    "SERIES_SUFFIXES": "_read",
-    "LineParser": "_live.lines",
-    "MalformedLineError": "_live.records",
-    "RecordReader": "_live.records",
-    "Clock": "_live.clock",
-    "LiveReading": "_live.clock",
-    "wide_encoding": "_text.encoding",
-    "Series": "_series",
-    "SeriesSet": "_many",
-    "as_series": "_frames",
-    "find_files": "_many",
-    "format_duration": "_durations",
-    "is_frame": "_frames",
-    "parse_duration": "_durations",
-    "parse_times": "_time.timestamps",
-    "read_many": "_many",
-    "read_series": "_read",
-    "to_period": "_shaping.recording",
-    "seconds_of": "_clock",  # of release 0.3.0, and now in `_compat`
+    "_durations": ("format_duration", "parse_duration"),
+    "_frames": ("as_series", "is_frame"),
+    "_live.clock": ("Clock", "LiveReading"),
+    "_live.lines": ("LineParser",),
+    "_live.records": ("MalformedLineError", "RecordReader"),
+    "_many": ("SeriesSet", "find_files", "read_many"),
+    "_read": ("SERIES_SUFFIXES", "read_series"),
+    "_series": ("Series",),
+    "_shaping.finish": ("to_period",),
+    "_text.encoding": ("wide_encoding",),
+    "_time.timestamps": ("parse_times",),
+    "_clock": ("seconds_of",),  # of release 0.3.0, and now in `_compat`
 }
 __path__.append(old_paths("io/series"))
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, offered in _HOMES.items():
+        if name in offered:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -18,10 +18,11 @@ from tada_torch.io.series._containers.arrow import (
     transposed,
 )
 from tada_torch.io.series._options import Options
+from tada_torch.io.series._readings import Recording
 from tada_torch.io.series._roles.assemble import leave_out_clocks, record_one
 from tada_torch.io.series._roles.matrix import clean_values
 from tada_torch.io.series._series import Series
-from tada_torch.io.series._shaping.recording import Recording, finish
+from tada_torch.io.series._shaping.finish import finish
 from tada_torch.io.series._table import Notes, RawTable, check_channel_count, naming_errors, shown
 
 _ROLE_TESTS: tuple[Callable[[str], object], ...] = (
@@ -95,12 +96,10 @@ def _row_labels(frame: pd.DataFrame) -> pd.Index | None:
 
 def record_plain_frame(frame: Any, name: str, options: Options) -> Recording | None:
     """The short way, for numbers under names that suggest no role. None for any other table."""
-    picks_columns = (
-        options.time_column is not None or options.label_column or options.tag_column or options.by
-    )
+    picks_columns = options.label_column or options.tag_column or options.by or options.ignore
     if not isinstance(frame, pd.DataFrame) or picks_columns or frame.empty or options.transpose:
         return None
-    if options.channels is not None or options.ignore or options.missing:
+    if options.time_column is not None or options.channels is not None or options.missing:
         return None
     index, named = frame.index, not _is_positional(frame)
     channels = [column_name(label, options) if named else f"ch{label}" for label in frame.columns]
@@ -121,9 +120,8 @@ def record_plain_frame(frame: Any, name: str, options: Options) -> Recording | N
     clean_values(values, channels, recording.notes)
     if is_dated:
         recording.times, recording.time_role = index, f"time {shown(index.name or 'index')}"
-        leave_out_clocks(
-            recording, [channel not in kept and p not in kept for p, channel in enumerate(channels)]
-        )
+        is_open = [channel not in kept and p not in kept for p, channel in enumerate(channels)]
+        leave_out_clocks(recording, is_open)
     else:
         recording.row_labels = _row_labels(frame)
     return recording
@@ -146,12 +144,8 @@ def table_from_frame(frame: Any, options: Options) -> RawTable:
         return transposed([simplified(column) for column in columns])
     is_positional = _is_positional(frame)
     header = [f"ch{label}" if is_positional else column_name(label, options) for label in frame.columns]
-    table = indexed_table(
-        columns,
-        [f"Unnamed: {p}" if level.name is None else str(level.name) for p, level in enumerate(levels)]
-        + header,
-        len(levels),
-    )
+    level_names = [f"Unnamed: {p}" if one.name is None else str(one.name) for p, one in enumerate(levels)]
+    table = indexed_table(columns, level_names + header, len(levels))
     is_matrix = is_positional and all(dtype.kind in "fiub" for dtype in frame.dtypes)
     return replace(table, is_matrix=is_matrix, is_frame=True, row_labels=row_labels)
 
@@ -176,11 +170,8 @@ def machine_levels(table: RawTable) -> tuple[int, ...]:
     if table.n_index < 2 or table.header is None:
         return ()
     header = table.header[: table.n_index]
-    clocks = [
-        p
-        for p, name in enumerate(header)
-        if names.is_time_name(name) or pa.types.is_temporal(table.columns[p].type)
-    ]
+    is_dated = [pa.types.is_temporal(column.type) for column in table.columns]
+    clocks = [p for p, name in enumerate(header) if is_dated[p] or names.is_time_name(name)]
     clocks = clocks or [table.n_index - 1 if table.time_at is None else table.time_at]
     has_one_value = len(table.columns) == table.n_index + 1
     return tuple(

@@ -16,13 +16,14 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 from tqdm import tqdm
 
+from tada_torch.io.series._containers.unpack import is_named_as_data
 from tada_torch.io.series._frames import is_frame, machine_levels, record_plain_frame, table_from_frame
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._read import SERIES_SUFFIXES, load
 from tada_torch.io.series._roles.assemble import record, record_matrix, split_machines
 from tada_torch.io.series._series import Series
+from tada_torch.io.series._shaping.finish import finish
 from tada_torch.io.series._shaping.joining import Part, chains, join
-from tada_torch.io.series._shaping.recording import finish
 from tada_torch.io.series._table import Notes, RawTable, naming_errors
 from tada_torch.io.series.names import clean_name, unique_names
 
@@ -64,8 +65,7 @@ def _files_at(path: Path) -> list[Path]:
 
 def _is_series_file(file: Path, folder: Path) -> bool:
     is_hidden = any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
-    is_about = file.stem.lower() in ("readme", "license", "licence")
-    return file.suffix.lower() in SERIES_SUFFIXES and not is_hidden and not is_about and file.is_file()
+    return is_named_as_data(file, SERIES_SUFFIXES) and not is_hidden and file.is_file()
 
 
 def read_many(sources: Any, *, progress: bool = False, **options: Any) -> SeriesSet:
@@ -195,10 +195,7 @@ class _Reader:
 
     def _learned(self, part: Part) -> Part:
         """Later sources are read with the same units and the same words for 0 and 1."""
-        options, notes = self._options, part.recording.notes
-        self._options = replace(
-            options, states={**notes.states, **options.states}, units={**notes.units, **options.units}
-        )
+        self._options = part.recording.notes.added_to(self._options)
         return part
 
     def _add(self, series: Series) -> None:

@@ -14,7 +14,7 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 
 MAX_CHANNELS = 5000
 MAX_UNPACKED_MB = 2000
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
+DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "\\s+": " "}
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def _normalised(name: str, value: Any) -> Any:
     if name == "units":
         return dict(value)
     if name == "delimiter":
-        return _DELIMITER_NAMES.get(value, value)
+        return DELIMITER_NAMES.get(value, value)
     return str(value) if name == "normal_label" else value
 
 

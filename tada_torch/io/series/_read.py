@@ -16,7 +16,7 @@ from tada_torch.io.series._containers.workbook import read_workbook
 from tada_torch.io.series._options import MAX_CHANNELS, MAX_UNPACKED_MB, Column, DateOrder, Options
 from tada_torch.io.series._roles.assemble import record_matrix, record_one
 from tada_torch.io.series._series import Series
-from tada_torch.io.series._shaping.recording import finish
+from tada_torch.io.series._shaping.finish import finish
 from tada_torch.io.series._table import Contents, Notes, RawTable, naming_errors
 from tada_torch.io.series._text.delimited import read_delimited
 from tada_torch.io.series.names import clean_name
@@ -165,8 +165,10 @@ def _contents(path: Path) -> Contents:
 
 
 def _can_stay_mapped(array: np.ndarray, options: Options) -> bool:
-    picks_columns = (
-        options.time_column or options.label_column or options.channels or options.ignore or options.by
-    )
+    picks_columns = options.time_column or options.label_column or options.channels or options.ignore
     is_native_float = array.dtype in (np.float16, np.float32, np.float64)
-    return array.nbytes >= _MAPPED_BYTES and is_native_float and not picks_columns and not options.missing
+    return (
+        array.nbytes >= _MAPPED_BYTES
+        and is_native_float
+        and not (picks_columns or options.by or options.missing)
+    )

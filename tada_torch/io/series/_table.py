@@ -12,6 +12,7 @@ import pyarrow as pa
 from tada_torch.io.series._options import Options, hint
 
 Contents = bytes | mmap.mmap
+_ROOM_FOR_TIME_AND_LABELS = 16  # columns
 
 
 @dataclass
@@ -46,7 +47,13 @@ class Notes:
     # Choices that further data must be read with.
     states: dict[str, list[str]] = field(default_factory=dict)
     holds: dict[str, float] = field(default_factory=dict)
+    grid_period: float | None = None
     units: dict[str, str] = field(default_factory=dict)
+
+    def added_to(self, options: Options) -> Options:
+        """The options with the choices made. What they already say takes precedence."""
+        states, units = {**self.states, **options.states}, {**self.units, **options.units}
+        return replace(options, states=states, units=units, resample=self.grid_period or options.resample)
 
 
 @contextmanager
@@ -60,6 +67,10 @@ def naming_errors(name: str) -> Iterator[None]:
 
 def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(column.type))
+
+
+def is_empty(column: pa.ChunkedArray) -> bool:
+    return bool(column.null_count == len(column))
 
 
 def spread_sample(column: pa.ChunkedArray, size: int = 200) -> list:
@@ -100,12 +111,8 @@ def check_channel_count(count: int, options: Options) -> None:
 
 def check_width(width: int, options: Options) -> None:
     """Refuse a table that is far too wide before it is parsed. The exact count is checked afterwards."""
-    room_for_time_and_labels = 16
-    if (
-        options.channels is None
-        and not options.ignore
-        and width > options.max_channels + room_for_time_and_labels
-    ):
+    takes_all = options.channels is None and not options.ignore
+    if takes_all and width > options.max_channels + _ROOM_FOR_TIME_AND_LABELS:
         check_channel_count(width, options)
 
 

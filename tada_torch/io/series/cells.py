@@ -68,6 +68,7 @@ _PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _SIGNED = re.compile(r"([-+]?)([\d.,][\d.,' ]*)(?:[ed]([-+]?\d+))?", re.IGNORECASE)
 _QUANTITY = re.compile(r"([$€£]?) ?([-+]?\d[\d.,]*) ?((?:[KM] )?(?:[^\W\d_]|[%°$€£/]){0,7})")
 _INFINITY = re.compile(r"[-+]?(?:inf|infinity|\u221e|1\.#inf)", re.IGNORECASE)
+_NO_COMMENT = re.compile(r"#(?:\s*[,;|\t]|[A-Z/0]+[!?]|N/?[AV]\b)")  # a column called #, or #DIV/0!
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -83,6 +84,11 @@ def is_timestamp(text: str) -> bool:
 def is_value(text: str) -> bool:
     """Whether a cell is a number, true or false, or a timestamp, rather than a name or a remark."""
     return bool(readings(text)) or is_timestamp(text)
+
+
+def is_any_value(text: str) -> bool:
+    """True also for a number with a unit."""
+    return is_value(text) or split_unit(text) is not None
 
 
 def readings(text: str) -> dict[str, float]:
@@ -137,9 +143,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 def is_comment(text: str) -> bool:
     """Whether a line, or the first cell of one, opens a comment or a Markdown code fence."""
     text = text.lstrip()
-    return text.startswith(("#", "//", "% ", "```")) and not re.match(
-        r"#(?:\s*[,;|\t]|[A-Z/0]+[!?]|N/?[AV]\b)", text
-    )
+    return text.startswith(("#", "//", "% ", "```")) and not _NO_COMMENT.match(text)
 
 
 def split_unit(text: str) -> tuple[str, str] | None:

@@ -13,13 +13,7 @@ from tada_torch.io.series._table import RawTable
 from tada_torch.io.series._text.rows import trimmed
 
 _TEXT = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_time)
-_NUMERIC = (
-    pa.types.is_integer,
-    pa.types.is_floating,
-    pa.types.is_decimal,
-    pa.types.is_boolean,
-    pa.types.is_null,
-)
+_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
 def table_from_arrow(table: pa.Table, options: Options) -> RawTable:
@@ -88,17 +82,14 @@ def transposed(columns: list[pa.ChunkedArray]) -> RawTable:
 def simplified(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """A column as float64, text or timestamps. Other types, such as lists, stay and are left out later."""
     kind = column.type
-    if pa.types.is_dictionary(kind):
-        chunks = [
-            simplified(pa.chunked_array([chunk.dictionary])).take(chunk.indices) for chunk in column.chunks
-        ]
-        return (
-            pa.chunked_array([part for chunk in chunks for part in chunk.chunks]) if len(column) else column
-        )
+    if pa.types.is_dictionary(kind) and len(column):
+        parts = [simplified(pa.chunked_array([one.dictionary])).take(one.indices) for one in column.chunks]
+        return pa.chunked_array([chunk for part in parts for chunk in part.chunks])
     if pa.types.is_duration(kind):
         return pc.divide(column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False), 1e9)
     if pa.types.is_date(kind):
         return column.cast(pa.timestamp("ms"))
     if any(test(kind) for test in _TEXT):
         return trimmed(column.cast(pa.string()))
-    return column.cast(pa.float64(), safe=False) if any(test(kind) for test in _NUMERIC) else column
+    is_numeric = pa.types.is_null(kind) or any(test(kind) for test in _NUMERIC)
+    return column.cast(pa.float64(), safe=False) if is_numeric else column

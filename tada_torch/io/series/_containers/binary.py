@@ -16,6 +16,7 @@ from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._table import Contents, RawTable, check_unpacked_size, check_width
 
 NPY_MAGIC, PARQUET_MAGIC, EDF_MAGIC, BDF_MAGIC = b"\x93NUMPY", b"PAR1", b"0       ", b"\xffBIOSEMI"
+_EDF_ONSET = re.compile(rb"[-+]\d{1,20}(?:\.\d*)?(?=\x14)")  # the seconds at which a record starts
 
 
 def read_parquet(data: Contents, options: Options) -> RawTable:
@@ -28,30 +29,21 @@ def read_parquet(data: Contents, options: Options) -> RawTable:
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         chunks = [(group.column(leaf), leaf) for group in groups for leaf in range(metadata.num_columns)]
         widths = [max(8, metadata.schema.column(leaf).length or 0) for leaf in range(metadata.num_columns)]
-        sizes = (
-            max(chunk.total_uncompressed_size, widths[leaf] * chunk.num_values) for chunk, leaf in chunks
-        )
+        sizes = (max(one.total_uncompressed_size, widths[leaf] * one.num_values) for one, leaf in chunks)
         check_unpacked_size(sum(sizes), options)
         # Text that repeats is stored once, so it is read that way and measured before it is spelled out.
-        repeating = {
-            chunk.path_in_schema
-            for chunk, _ in chunks
-            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page
-        }
+        texts = (chunk for chunk, _ in chunks if chunk.physical_type == "BYTE_ARRAY")
+        repeating = {chunk.path_in_schema for chunk in texts if chunk.has_dictionary_page}
         table = pyarrow.parquet.ParquetFile(pa.py_buffer(data), read_dictionary=sorted(repeating)).read()
-        check_unpacked_size(
-            sum(_full_size(chunk) for column in table.columns for chunk in column.chunks), options
-        )
+        arrays = (chunk for column in table.columns for chunk in column.chunks)
+        check_unpacked_size(sum(map(_full_size, arrays)), options)
         return table_from_arrow(table, options)
     except (pa.ArrowException, OSError, JSONDecodeError, UnicodeError) as error:
         raise ValueError(f"the Parquet file is damaged or cut short ({error})") from None
 
 
 def _full_size(array: pa.Array) -> int:
-    kind = array.type
-    if pa.types.is_dictionary(kind) and (
-        pa.types.is_string(kind.value_type) or pa.types.is_binary(kind.value_type)
-    ):
+    if pa.types.is_dictionary(array.type) and array.type.value_type in (pa.string(), pa.binary()):
         return int(pc.sum(pc.binary_length(array.dictionary).take(array.indices)).as_py() or 0) + array.nbytes
     return int(array.nbytes)
 
@@ -81,9 +73,8 @@ def load_array(source: Path | bytes, options: Options) -> np.ndarray:
 
 def table_from_array(array: np.ndarray) -> RawTable:
     if array.dtype.names is None:
-        return RawTable(
-            [pa.chunked_array([column.astype(np.float64)]) for column in array.T], None, is_matrix=True
-        )
+        columns = [pa.chunked_array([column.astype(np.float64)]) for column in array.T]
+        return RawTable(columns, None, is_matrix=True)
     try:
         fields = [array[name].astype(array[name].dtype.newbyteorder("=")) for name in array.dtype.names]
         return RawTable([simplified(pa.chunked_array([field])) for field in fields], list(array.dtype.names))
@@ -112,20 +103,15 @@ def read_edf(data: Contents, options: Options) -> RawTable:
         try:
             raw = read_raw(path, stim_channel=None, encoding=options.encoding or "latin1", verbose="warning")
             size = 8 * raw.n_times * len(raw.ch_names)
-            signals = (
-                raw.load_data(verbose="warning").get_data() if size <= options.max_unpacked_mb * 1e6 else ()
-            )
+            fits = size <= options.max_unpacked_mb * 1e6
+            signals = raw.load_data(verbose="warning").get_data() if fits else ()
         except (ValueError, IndexError, AssertionError, RuntimeError, OSError, ArithmeticError) as error:
             raise ValueError(f"the EDF file is damaged or cut short ({error})") from None
     check_unpacked_size(size, options)
     times, units = _edf_times_and_units(data, raw.times, 3 if is_bdf else 2)
     columns = [pa.chunked_array([signal]) for signal in (times, *signals)]
-    return RawTable(
-        columns,
-        ["time", *raw.ch_names],
-        units=["s", *units] if len(units) == len(signals) else None,
-        time_at=0,
-    )
+    stated = ["s", *units] if len(units) == len(signals) else None
+    return RawTable(columns, ["time", *raw.ch_names], units=stated, time_at=0)
 
 
 def _edf_times_and_units(
@@ -135,27 +121,18 @@ def _edf_times_and_units(
     n_signals = int(data[252:256])
 
     def field(offset: int, width: int) -> list[str]:
-        start = 256 + offset * n_signals
-        return [
-            data[start + width * n : start + width * (n + 1)].decode("latin1").strip()
-            for n in range(n_signals)
-        ]
+        cells = np.frombuffer(data, f"S{width}", n_signals, 256 + offset * n_signals)
+        return [cell.decode("latin1").strip() for cell in cells]
 
     is_notes = [label.endswith("DF Annotations") for label in field(0, 16)]
-    units = [
-        "V" if unit in ("uV", "µV", "mV") else unit
-        for unit, skip in zip(field(96, 8), is_notes, strict=True)
-        if not skip
-    ]
+    stated = (unit for unit, skip in zip(field(96, 8), is_notes, strict=True) if not skip)
+    units = ["V" if unit in ("uV", "µV", "mV") else unit for unit in stated]
     if data[195:197] != b"+D":
         return times, units
     ends = np.cumsum([0, *map(int, field(216, 8))]) * sample_bytes
     records = range(256 * (n_signals + 1), len(data) - ends[-1] + 1, ends[-1])
     offset = ends[is_notes.index(True)] if any(is_notes) else 0
-    onsets = [
-        re.match(rb"[-+]\d+(?:\.\d*)?(?=\x14)", data[start + offset : start + offset + 32])
-        for start in records
-    ]
+    onsets = [_EDF_ONSET.match(data, start + offset) for start in records]
     if not onsets or not all(onsets) or len(times) % len(onsets):
         raise ValueError("the EDF file is discontinuous, but not every record says when it starts")
     starts = np.array([float(onset[0]) for onset in onsets if onset])

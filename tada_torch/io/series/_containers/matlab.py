@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from tada_torch.io.series._containers.binary import table_from_array
 from tada_torch.io.series._options import Options, hint
@@ -36,12 +35,10 @@ def read_matlab(data: bytes, options: Options, notes: Notes) -> RawTable:
     if not arrays:
         raise ValueError("it holds no arrays of numbers; save a MATLAB table with writetable or parquetwrite")
     if options.member is not None:
-        chosen = {
-            name: array for name, array in arrays.items() if f"{name}.".startswith(f"{options.member}.")
-        }
+        chosen = [name for name in arrays if f"{name}.".startswith(f"{options.member}.")]
         if not chosen:
             raise ValueError(f"no variable {shown(options.member)}; it holds {listed(list(arrays))}")
-        arrays = chosen
+        arrays = {name: arrays[name] for name in chosen}
     check_unpacked_size(sum(8 * array.size for array in arrays.values()), options)
     arrays = {name: array.T if options.transpose else array for name, array in arrays.items()}
     n_rows = len(max(arrays.values(), key=np.size))
@@ -59,7 +56,7 @@ def read_matlab(data: bytes, options: Options, notes: Notes) -> RawTable:
     for path, array in arrays.items():
         name = path.partition(".")[2] if len({other.partition(".")[0] for other in arrays}) == 1 else path
         header += [name] if array.ndim == 1 else [f"{name}{number + 1}" for number in range(array.shape[1])]
-        columns += [pa.chunked_array([column.astype(np.float64)]) for column in array.reshape(n_rows, -1).T]
+        columns += table_from_array(array.reshape(n_rows, -1)).columns
     return RawTable(columns, header)
 
 
@@ -67,14 +64,10 @@ def _numeric_arrays(variables: dict[str, Any], prefix: str = "") -> Iterator[tup
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _numeric_arrays(value, f"{prefix}{name}.")
-        elif (
-            isinstance(value, np.ndarray)
-            and value.dtype.kind in "fiub"
-            and value.ndim in (1, 2)
-            and value.size > 1
-            and not name.startswith("__")
-        ):
-            yield prefix + name, value
+        elif isinstance(value, np.ndarray) and not name.startswith("__"):
+            is_table = value.ndim in (1, 2) and value.size > 1
+            if is_table and value.dtype.kind in "fiub":
+                yield prefix + name, value
 
 
 def _check_size(data: bytes, options: Options) -> None:

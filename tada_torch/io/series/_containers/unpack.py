@@ -4,25 +4,13 @@ import gzip
 import io
 import zipfile
 import zlib
-from pathlib import PurePosixPath
+from pathlib import PurePath, PurePosixPath
 
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._table import Contents, check_unpacked_size, listed, shown
 
-TABLE_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".parquet",
-    ".pq",
-    ".npy",
-    ".xlsx",
-    ".xlsm",
-    ".edf",
-    ".bdf",
-    ".mat",
-)
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+TABLE_SUFFIXES = (*_TEXT_SUFFIXES, ".parquet", ".pq", ".npy", ".xlsx", ".xlsm", ".edf", ".bdf", ".mat")
 ARCHIVE_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError)
 _GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
 _BLOCK = 1 << 20
@@ -49,6 +37,10 @@ def unpack(data: Contents, options: Options) -> Contents:
     except ARCHIVE_ERRORS as error:
         raise ValueError(f"the archive is damaged, cut short or of an unknown kind ({error})") from None
     raise ValueError("it holds archives within archives; unpack it first")
+
+
+def is_named_as_data(path: PurePath, suffixes: tuple[str, ...]) -> bool:
+    return path.suffix.lower() in suffixes and path.stem.lower() not in ("readme", "license", "licence")
 
 
 def _gunzip(data: Contents, options: Options) -> bytes:
@@ -86,12 +78,7 @@ def _choose_entry(archive: zipfile.ZipFile, member: str | None) -> zipfile.ZipIn
         if not tables:
             raise ValueError(f"no {shown(member)} in the archive; it holds {_names(files)}")
     else:
-        tables = [
-            entry
-            for entry in files
-            if paths[entry].suffix.lower() in TABLE_SUFFIXES
-            and paths[entry].stem.lower() not in ("readme", "license", "licence")
-        ] or files
+        tables = [entry for entry in files if is_named_as_data(paths[entry], TABLE_SUFFIXES)] or files
     if len(tables) > 1:
         raise ValueError(f"the archive holds {_names(tables)}; choose one with {hint('member')}")
     return tables[0]

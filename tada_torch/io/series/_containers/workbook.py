@@ -4,7 +4,7 @@ import datetime
 import io
 import re
 import warnings
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import Any
 
 from tada_torch.io.series._containers.unpack import ARCHIVE_ERRORS
@@ -32,8 +32,7 @@ def read_workbook(data: bytes, options: Options, notes: Notes) -> RawTable:
         notes.remarks.append(f"sheet {shown(sheet.title)}")
     if options.transpose:
         rows = [row for row in rows if sum(map(bool, row)) > 1]
-        width = max(map(len, rows), default=0)
-        rows = [[row[position] if position < len(row) else "" for row in rows] for position in range(width)]
+        rows = [list(cells) for cells in zip_longest(*rows, fillvalue="")]
     return table_from_rows(rows, options, notes)
 
 
@@ -74,11 +73,8 @@ def _read_rows(sheet: Any, options: Options) -> list[Row]:
 def _value(cell: Any, epoch: datetime.datetime) -> object:
     """A time of day that has run past 24 hours comes as a date just after the epoch. It is a duration."""
     value = cell.value
-    if (
-        isinstance(value, datetime.datetime)
-        and value.year <= 1904
-        and not re.search("[yd]", cell.number_format.lower())
-    ):
+    is_early = isinstance(value, datetime.datetime) and value.year <= 1904
+    if is_early and not re.search("[yd]", cell.number_format.lower()):
         from openpyxl.utils.datetime import to_excel
 
         return datetime.timedelta(milliseconds=round(to_excel(value, epoch) * 86_400_000))

@@ -11,14 +11,15 @@ import numpy as np
 
 from tada_torch._compat.series import ClockUpgrade, upgraded_clock
 from tada_torch.io.series._durations import format_duration
+from tada_torch.io.series._shaping import rule
 from tada_torch.io.series._shaping.order import CHANGE_HOURS, CHANGE_MONTHS, HOUR
-from tada_torch.io.series._time.spacing import GAP_STEPS
 
 _STEPS_CHECKED = 15
 # After this many late readings in a row, it is the clock that has gone back.
 _MOST_LATE = 20
 # A step across a change of the clock is an hour and a period, and this many seconds of jitter at the least.
 _LEAST_JITTER = 2.0
+_ROUNDING = 1e-6  # of a period: seconds are floats here, and may just miss the end of their row
 
 
 class LiveReading(NamedTuple):
@@ -55,9 +56,8 @@ class Clock(ClockUpgrade):
     ) -> None:
         self.period, self._is_grid = period, bool(period and options.get("resample"))
         self._holds = np.array([holds.get(name, 0.0) for name in channels])
-        silence = self._holds[self._holds > 0].min(initial=math.inf) if self._is_grid else 0
-        usual_gap = max(GAP_STEPS * (period or math.inf), silence if silence < math.inf else 0)
-        self.longest_gap = options.get("max_gap") or usual_gap
+        shortest_hold = min(self._holds[self._holds > 0], default=0) if self._is_grid else 0
+        self.longest_gap = rule.longest_gap(period or math.inf, shortest_hold, options.get("max_gap"))
         self._latest, self._read_at = np.full(len(channels), np.nan), np.full(len(channels), -np.inf)
         self._now: float | None = None  # of the latest reading
         self._pending: list[Any] | None = None  # the seconds and the time of the row that is being filled
@@ -170,8 +170,8 @@ class Clock(ClockUpgrade):
         """The time of the row that a reading belongs to: never before it."""
         if not self._is_grid or self.period is None:
             return seconds
-        slot = math.ceil(seconds / self.period - 1e-6) * self.period
-        return seconds if abs(slot - seconds) < 1e-6 * self.period else slot
+        slot = rule.slot_of(seconds, self.period, _ROUNDING * self.period) * self.period
+        return seconds if abs(slot - seconds) < _ROUNDING * self.period else slot
 
     def _close_rows_before(self, slot: float, is_break: bool) -> Iterator[Tick]:
         like = self._pending and self._pending[1]
@@ -183,7 +183,8 @@ class Clock(ClockUpgrade):
             yield self._row(self._emitted + self.period, _label(self._emitted + self.period, like))
 
     def _row(self, seconds: float, time: Any) -> Tick:
-        limits = np.maximum(self._holds, (self.period or 0) * (1 - 1e-6)) if self._is_grid else self._holds
+        width = self.period if self.period and self._is_grid else 0
+        limits = rule.oldest_age(self._holds, width, _ROUNDING * width)
         tick = Tick(time, np.where(seconds - self._read_at <= limits, self._latest, np.nan), self._gap)
         self._gap, self._emitted = None, seconds
         return tick

@@ -12,8 +12,8 @@ from tada_torch.io.series import names as _names
 from tada_torch.io.series._live.clock import LiveReading
 from tada_torch.io.series._live.records import MalformedLineError, RecordReader, Roles
 from tada_torch.io.series._live.times import time_places
+from tada_torch.io.series._options import DELIMITER_NAMES
 from tada_torch.io.series._text.delimiter import (
-    WHITESPACE,
     detect_delimiter,
     refuse_line_protocol,
     split_line,
@@ -28,7 +28,7 @@ class LineParser(LineParserUpgrade):
 
     def __init__(self, records: RecordReader, delimiter: str | None = None) -> None:
         self._records = records
-        self._delimiter = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}.get(delimiter or "", delimiter)
+        self._delimiter = DELIMITER_NAMES.get(delimiter or "", delimiter)
         if self._delimiter is not None and len(self._delimiter) != 1:
             raise ValueError(f"The delimiter must be one character, tab or space, got {delimiter!r}.")
         self._header: list[str] | None = None
@@ -45,9 +45,7 @@ class LineParser(LineParserUpgrade):
             return None
         if _JSON_START.match(line) or (self._is_json and not self.expects_header):
             return self._parse_json(line)
-        if self.expects_header and (
-            declared := re.fullmatch(r"sep=(.)\s*", line)
-        ):  # As spreadsheets write it.
+        if self.expects_header and (declared := re.fullmatch(r"sep=(.)\s*", line)):  # a note to Excel
             self._delimiter = declared[1]
             return None
         if self.expects_header:
@@ -127,9 +125,8 @@ class LineParser(LineParserUpgrade):
         if not self.expects_header:
             return False
         is_words = any(cells) and not any(map(_cells.is_value, cells))
-        return is_words and (
-            len(cells) > 1 or (len(self._records.channels) == 1 and not _cells.is_missing(cells[0]))
-        )
+        is_lone_name = len(channels) == 1 and not _cells.is_missing(cells[0])
+        return is_words and (len(cells) > 1 or is_lone_name)
 
     def _set_header(self, header: list[str]) -> None:
         self._records.roles(header, [""] * len(header))  # A header that lacks a channel is refused at once.

@@ -47,9 +47,8 @@ class RecordReader(RecordReaderUpgrade):
         self._times = TimeReader(options)
 
     def add_missing(self, markers: Collection[str]) -> None:
-        self._missing |= {one.lower() for one in markers} | {cells.parse_number(one) for one in markers} - {
-            None
-        }
+        numbers = {cells.parse_number(one) for one in markers} - {None}
+        self._missing |= {one.lower() for one in markers} | numbers
 
     def state(self) -> dict[str, Any]:
         state = {"decimal": self.decimal, "order": self.order, "is_opc": self._is_opc}
@@ -106,10 +105,8 @@ class RecordReader(RecordReaderUpgrade):
         places, values, given = roles.channels, np.full(len(self.channels), np.nan), None
         if roles.value is not None:
             tags = [str(row[at]).strip() for at in roles.tags]
-            known = (
-                self._channel(tag)
-                for tag in (*tags, " ".join(tags), *(f"{a} {b}" for a in tags for b in tags))
-            )
+            spellings = (*tags, " ".join(tags), *(f"{a} {b}" for a in tags for b in tags))
+            known = map(self._channel, spellings)
             if (channel := next((one for one in known if one is not None), None)) is None:
                 self._warn_once(
                     f"Ignoring tags that were not in the training data, such as {tags[0]!r}.", "tag"
@@ -177,9 +174,8 @@ class RecordReader(RecordReaderUpgrade):
             return cells.is_unlisted_quality(quality, good)
         # A file's other rows would tell which code is good. Here 0 and 1 are in doubt until 192 is seen.
         self._is_opc |= cells.parse_number(quality) == cells.OPC_GOOD
-        return (quality.strip() not in ("0", "1", "0.0", "1.0") or self._is_opc) and cells.is_bad_quality(
-            quality
-        )
+        is_in_doubt = cells.quality_key(quality) in ("0", "1") and not self._is_opc
+        return not is_in_doubt and cells.is_bad_quality(quality)
 
     def _channel(self, name: str) -> int | None:
         return self._by_name.get(name, self._by_key.get(names.name_key(name)))
@@ -212,7 +208,7 @@ class RecordReader(RecordReaderUpgrade):
             )
         return {at: self.order.index(header[at]) for at in sensors}
 
-    def _warn_once(self, message: str, kind: str | None = None) -> None:
-        if (kind or "unused") not in self._told:
-            self._told.add(kind or "unused")
+    def _warn_once(self, message: str, kind: str = "unused") -> None:
+        if kind not in self._told:
+            self._told.add(kind)
             warnings.warn(message, stacklevel=2)

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from tada_torch.io.series import cells, names
-from tada_torch.io.series._roles.time_column import CALENDAR, MIDNIGHT, is_time_of_day
 from tada_torch.io.series._time import timestamps
 from tada_torch.io.series._time.spacing import seconds_per_unit
+from tada_torch.io.series._time.timestamps import CALENDAR, MIDNIGHT, is_time_of_day
 
 _HOUR, _DAY = 3600, 86_400
 # Hours, minutes and seconds. The first form is not a zone's offset, nor Excel's minutes and seconds.
@@ -113,9 +113,9 @@ class TimeReader:
         except ValueError:  # The feed may have changed its format.
             earlier, times = [], self._parse([half_day])
         before = self._half_days
-        self._is_dated = isinstance(times, pd.DatetimeIndex)
-        self._is_local = self._is_dated and getattr(times, "tz", None) is None
-        known = dict(zip([*earlier, half_day], _seconds_of_all(times), strict=True))
+        moments = [_moment_of(time) if isinstance(time, datetime) else Moment(time) for time in times]
+        self._is_dated, self._is_local = isinstance(times, pd.DatetimeIndex), moments[0].is_local
+        known = {text: one.seconds or 0.0 for text, one in zip([*earlier, half_day], moments, strict=True)}
         # Both halves of a day without a date are kept, so that its late rows cost no further call.
         self._half_days = known if self._is_dated else dict(list(before.items())[-1:]) | known
         return known[earlier[-1]] - before[earlier[-1]] if earlier else 0.0
@@ -193,9 +193,3 @@ def _moment_of_number(number: float, form: str, name: str) -> Moment:
     if form.startswith("%"):
         return _moment_of(datetime.strptime(f"{number:.0f}", form))
     return Moment(float(timestamps.unix_microseconds(number, form)) / 1e6, form == timestamps.DAY_NUMBERS)
-
-
-def _seconds_of_all(times: pd.Index) -> list[float]:
-    if isinstance(times, pd.DatetimeIndex):
-        return (times.as_unit("us").to_numpy("M8[us]").view(np.int64) / 1e6).tolist()
-    return times.tolist()

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tada_torch.io.series._options import Options, hint
+from tada_torch.io.series._readings import Recording, Track
 from tada_torch.io.series._roles.columns import Columns
 from tada_torch.io.series._roles.keys import Groups, holds_names
 from tada_torch.io.series._roles.labels import take_labels
@@ -16,9 +17,8 @@ from tada_torch.io.series._roles.matrix import check_orientation, clean_tracks, 
 from tada_torch.io.series._roles.own_clocks import spread_over_clocks, take_own_clocks
 from tada_torch.io.series._roles.quality import take_wide_quality
 from tada_torch.io.series._roles.time_column import take_time
-from tada_torch.io.series._shaping.grid import Track
-from tada_torch.io.series._shaping.recording import Recording
 from tada_torch.io.series._table import Notes, RawTable, check_channel_count, counted, listed, shown
+from tada_torch.io.series._text.numbers import Numbers
 from tada_torch.io.series.cells import STATE_WORDS, is_timestamp
 from tada_torch.io.series.names import clean_name, is_id_name, is_machine_name, unique_names, unit_in_name
 
@@ -32,9 +32,8 @@ def split_machines(table: RawTable, options: Options) -> Iterator[tuple[str, Raw
     if 2 * len(groups.names) > table.n_rows > 2:
         raise ValueError(f"{hint('by')} must name machines, but nearly every row has another value there")
     whole = replace(table, columns=[pa.chunked_array([column.combine_chunks()]) for column in table.columns])
-    for name, rows in zip(
-        unique_names([name or "unnamed" for name in groups.names]), groups.rows(), strict=True
-    ):
+    machines = unique_names([name or "unnamed" for name in groups.names])
+    for name, rows in zip(machines, groups.rows(), strict=True):
         yield name, whole.take(rows), rows
 
 
@@ -50,39 +49,35 @@ def record(table: RawTable, name: str, options: Options, notes: Notes) -> Record
     if not table.n_rows:
         raise ValueError("it has no rows of data")
     columns = Columns(table, options, notes)
-    recording = Recording(
-        name, [], table.header is not None and not table.is_matrix, notes, left_out=columns.left_out
-    )
+    is_named = table.header is not None and not table.is_matrix
+    recording = Recording(name, [], is_named, notes, left_out=columns.left_out)
     clocks = take_own_clocks(columns)
     time = next(iter(clocks.values())) if clocks else take_time(columns)
     if time is None:
         recording.row_labels = table.row_labels
     else:
         recording.times, recording.time_role = time.times, f"time {time.description}"
-    if (
-        not clocks
-        and (not table.is_matrix or table.n_index > 1)
-        and (by_tag := pivot(columns, recording.times))
-    ):
+    may_be_long = not clocks and (not table.is_matrix or table.n_index > 1)
+    if may_be_long and (by_tag := pivot(columns, recording.times)):
         _record_long(recording, columns, by_tag)
         return recording
 
     columns.refuse_unmatched()
-    _take_labels(recording, columns)
+    take_labels(columns, recording)
     bad = take_wide_quality(columns)
     _leave_out_ids(columns)
-    positions, texts = _take_channels(columns)
-    _describe_channels(recording, columns, positions)
-    values = recording.values = _stack(columns, positions)
+    found = _take_channels(columns)
+    _describe_channels(recording, columns, found)
+    positions = list(found)
+    values = recording.values = _stack([numbers.values for numbers in found.values()])
     channels = recording.channels
     has_time_across = 2 * sum(is_timestamp(name) or name.isdecimal() for name in channels) > len(channels)
     may_be_transposed = options.transpose is None and time is None and not table.is_frame
     if may_be_transposed and (table.header is None or has_time_across):
-        check_orientation(values, has_row_names=bool(texts))
+        check_orientation(values, has_row_names="not numbers" in columns.left_out)
     if bad:
-        recording.is_bad = np.stack(
-            [bad.get(position, np.zeros(len(values), bool)) for position in positions], 1
-        )
+        none_bad = np.zeros(len(values), bool)
+        recording.is_bad = np.stack([bad.get(position, none_bad) for position in positions], 1)
         values[recording.is_bad] = np.nan
     clean_values(values, channels, notes)
     if time is not None and not all(other.times.equals(time.times) for other in clocks.values()):
@@ -117,47 +112,30 @@ def leave_out_clocks(recording: Recording, is_open: list[bool]) -> None:
         recording.is_bad = None if recording.is_bad is None else recording.is_bad[:, ~is_clock]
 
 
-def _take_labels(recording: Recording, columns: Columns) -> int | None:
-    """Give the recording the labels among these columns, and return their position."""
-    labels = take_labels(columns)
-    if labels is not None:
-        recording.labels, recording.label_role = labels.labels, f"labels {labels.description}"
-    return labels.position if labels else None
-
-
 def _record_long(recording: Recording, columns: Columns, by_tag: Pivot) -> None:
     """The tags take their roles as the columns of a wide table do."""
     options, unmatched = columns.options, columns.unmatched
-    _take_labels(recording, columns)
+    take_labels(columns, recording)
     for position in [*columns.free]:
         columns.leave_out(position, "not readings")
-    label_column = (
-        () if recording.labels is not None else tuple(unmatched["label_column"]) or options.label_column
-    )
-    tag_options = replace(
-        options,
-        time_column=(),
-        tag_column=(),
-        by=(),
-        ignore=tuple(unmatched["ignore"]),
-        label_column=label_column,
-    )
+    # The options that named no column may name tags.
+    tag_options = replace(options, time_column=(), tag_column=(), by=(), ignore=tuple(unmatched["ignore"]))
+    label_column = tuple(unmatched["label_column"]) or options.label_column
+    tag_options = replace(tag_options, label_column=label_column if recording.labels is None else ())
     tags = Columns(by_tag.table, tag_options, columns.notes)
-    tags.left_out |= {
-        reason: found + tags.left_out.get(reason, []) for reason, found in columns.left_out.items()
-    }
+    for reason, found in columns.left_out.items():
+        tags.left_out[reason] = found + tags.left_out.get(reason, [])
     recording.left_out, recording.named = tags.left_out, True
     tags.refuse_unmatched()
-    if (label_tag := _take_labels(recording, tags)) is not None:
+    if (label_tag := take_labels(tags, recording)) is not None:
         labels = np.full(columns.table.n_rows, -1)
         labels[by_tag.rows[label_tag]] = recording.labels
         recording.labels = labels
-    positions, _ = _take_channels(tags)
-    _describe_channels(recording, tags, positions)
-    for position in positions:
-        rows, values = by_tag.rows[position], tags.numbers.as_array(position)
-        assert values is not None
-        recording.tracks.append(Track(rows, np.where(by_tag.is_bad[rows], np.nan, values)))
+    channels = _take_channels(tags)
+    _describe_channels(recording, tags, channels)
+    for position, numbers in channels.items():
+        rows = by_tag.rows[position]
+        recording.tracks.append(Track(rows, np.where(by_tag.is_bad[rows], np.nan, numbers.values.to_numpy())))
     clean_tracks([track.values for track in recording.tracks], recording.channels, columns.notes)
     columns.notes.units |= recording.units
 
@@ -170,26 +148,21 @@ def _leave_out_ids(columns: Columns) -> None:
         elif is_id_name(name) and holds_names(columns, position):
             columns.leave_out(position, "id")
         elif is_machine_name(name) and holds_names(columns, position):
-            first, *others = Groups.of(columns.table.columns[position]).names
+            first, *others = Groups.of(columns[position]).names
             if not others and first.lower() not in ("0", "1", *STATE_WORDS):
                 columns.leave_out(position, "id")
 
 
-def _describe_channels(recording: Recording, columns: Columns, positions: list[int]) -> None:
+def _describe_channels(recording: Recording, columns: Columns, found: dict[int, Numbers]) -> None:
     """Names and units, and the choices that further data must be read with."""
     notes, stated = columns.notes, columns.table.units
-    channels = recording.channels = [columns.names[position] for position in positions]
-    if len(set(given := [columns.header[p] or columns.names[p] for p in positions])) < len(given):
+    channels = recording.channels = [columns.names[position] for position in found]
+    if len(set(given := [columns.header[p] or columns.names[p] for p in found])) < len(given):
         renamed = [name for name, original in zip(channels, given, strict=True) if name != original]
         notes.warnings.append(f"repeated column names are told apart by their order: {listed(renamed)}")
-    for position, name in zip(positions, channels, strict=True):
-        numbers = columns.numbers.read(position)
-        assert numbers is not None
-        if (
-            unit := numbers.unit
-            or (stated and clean_name(stated[position]).strip("[]()"))
-            or unit_in_name(name)
-        ):
+    for (position, numbers), name in zip(found.items(), channels, strict=True):
+        stated_unit = clean_name(stated[position]).strip("[]()") if stated else None
+        if unit := numbers.unit or stated_unit or unit_in_name(name):
             recording.units[name] = unit
         if numbers.unit:
             notes.units[name] = numbers.unit
@@ -201,25 +174,18 @@ def _describe_channels(recording: Recording, columns: Columns, positions: list[i
             )
 
 
-def _take_channels(columns: Columns) -> tuple[list[int], list[int]]:
-    """The positions of the channels, and of the columns that are left out as text."""
+def _take_channels(columns: Columns) -> dict[int, Numbers]:
+    """The channels by position. Columns of text are left out."""
     if columns.chosen is not None:
         for position in sorted(set(columns.free) - set(columns.chosen)):
             columns.leave_out(position, "not chosen")
     free = set(columns.free)
-    channels, texts, worded = [], [], []
-    for position in [position for position in columns.chosen or columns.free if position in free]:
-        numbers = columns.numbers.read(position)
-        if numbers is None:
-            texts.append(position)
+    wanted = [position for position in columns.chosen or columns.free if position in free]
+    channels = {position: numbers for position in wanted if (numbers := columns.numbers.read(position))}
+    if texts := [position for position in wanted if position not in channels]:
+        for position in texts:
             columns.leave_out(position, "not numbers")
-            continue
-        channels.append(position)
-        if numbers.n_words:
-            worded.append((columns.names[position], numbers))
-
-    if texts:
-        example = columns.table.columns[texts[0]].drop_null()[:1].to_pylist()
+        example = columns[texts[0]].drop_null()[:1].to_pylist()
         names = listed([columns.names[position] for position in texts])
         problem = f"mostly not numbers, such as {shown(example[0] if example else '')}, in {names}"
         if columns.reserved.intersection(texts) or not channels:
@@ -231,7 +197,7 @@ def _take_channels(columns: Columns) -> tuple[list[int], list[int]]:
         )
     if not channels:
         raise ValueError(f"no column is left for a channel; name the channels with {hint('channels')}")
-    if worded:
+    if worded := [(columns.names[p], numbers) for p, numbers in channels.items() if numbers.n_words]:
         name, first = worded[0]
         columns.notes.warnings.append(
             f"{counted(sum(numbers.n_words for _, numbers in worded), 'cell')} of text among numbers "
@@ -239,15 +205,14 @@ def _take_channels(columns: Columns) -> tuple[list[int], list[int]]:
             f"data row {first.first_word_row + 1}; list expected words in {hint('missing')}"
         )
     check_channel_count(len(channels), columns.options)
-    return channels, texts
+    return channels
 
 
-def _stack(columns: Columns, positions: list[int]) -> np.ndarray:
-    converted = [numbers.values for numbers in map(columns.numbers.read, positions) if numbers is not None]
-    table = pa.table(converted, names=[str(position) for position in positions])
+def _stack(channels: list[pa.ChunkedArray]) -> np.ndarray:
+    table = pa.table(channels, names=[str(number) for number in range(len(channels))])
     values = np.empty(table.shape)
     # Small batches keep the change from columns to rows within the processor's cache.
-    batches = [batch for batch in table.to_batches(max(256, (1 << 17) // len(positions))) if len(batch)]
+    batches = [batch for batch in table.to_batches(max(256, (1 << 17) // len(channels))) if len(batch)]
     starts = np.cumsum([0, *map(len, batches)])
 
     def fill(share: np.ndarray) -> None:

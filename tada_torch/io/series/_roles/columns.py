@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
+import pyarrow as pa
+
 from tada_torch.io.series._options import Column, Options, hint
-from tada_torch.io.series._table import Notes, RawTable, listed, shown
+from tada_torch.io.series._table import Notes, RawTable, is_empty, listed, shown
 from tada_torch.io.series._text.numbers import NumberReader
 from tada_torch.io.series.names import clean_name, is_blank_name, unique_names
 
@@ -32,13 +34,9 @@ class Columns:
         }
         # A pattern chooses among the channels. Only a column named outright is spared the guessing.
         outright = [column for column in options.channels or () if "*" not in str(column)]
-        self.reserved = {
-            *self.find(outright, "channels", True),
-            *self.spared,
-            *self.time,
-            *self.label,
-            *self.tags,
-        }
+        self.reserved = self.spared.union(
+            self.find(outright, "channels", True), self.time, self.label, self.tags
+        )
         self.free = self._without_padding()
         self.first = self.free[0] if self.free else 0
         for position in self._find_some(options.ignore, "ignore"):
@@ -46,6 +44,9 @@ class Columns:
                 self.leave_out(position, "ignored")
         for position in self.find(options.by, "by", options.absent_ok):
             self.leave_out(position, "machine")
+
+    def __getitem__(self, position: int) -> pa.ChunkedArray:
+        return self.table.columns[position]
 
     def _find_some(self, wanted: Sequence[Column], option: str) -> list[int]:
         self.unmatched[option] = [column for column in wanted if not self._matches(column)]
@@ -66,9 +67,8 @@ class Columns:
     def leave_out(self, position: int, reason: str) -> None:
         self.take(position)
         is_blank = self.table.header is None or not self.header[position]
-        self.left_out.setdefault(reason, []).append(
-            f"column {position}" if is_blank else self.names[position]
-        )
+        name = f"column {position}" if is_blank else self.names[position]
+        self.left_out.setdefault(reason, []).append(name)
 
     def find(self, wanted: Sequence[Column], option: str, absent_ok: bool = False) -> list[int]:
         """Positions of the columns that an option names."""
@@ -101,13 +101,8 @@ class Columns:
 
     def _without_padding(self) -> list[int]:
         """Leave out empty columns without a name. In a headerless table the inner ones hold a place."""
-        used = [
-            position
-            for position, column in enumerate(self.table.columns)
-            if column.null_count < len(column)
-            or not is_blank_name(self.header[position])
-            or position in self.reserved
-        ]
+        blank = [p for p, name in enumerate(self.header) if is_empty(self[p]) and is_blank_name(name)]
+        used = sorted(set(range(len(self.header))).difference(blank) | self.reserved)
         if self.table.header is not None or not used:
             return used
         inner = range(used[0], used[-1] + 1)

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from tada_torch.io.series import names
 from tada_torch.io.series._roles.columns import Columns
-from tada_torch.io.series._table import is_text, spread_sample
+from tada_torch.io.series._table import is_empty, is_text, spread_sample
 from tada_torch.io.series._text.body import is_units
 from tada_torch.io.series._time.spacing import elapsed
-from tada_torch.io.series.cells import STATE_WORDS, is_missing, is_value, parse_number, split_unit
+from tada_torch.io.series.cells import STATE_WORDS, is_any_value, is_missing, parse_number
 
 _SAMPLE_ROWS = 200_000
 
@@ -29,9 +29,8 @@ class Groups:
     def of(cls, column: pa.ChunkedArray, *others: pa.ChunkedArray) -> "Groups":
         encoded = pc.dictionary_encode(column, null_encoding="encode").combine_chunks()
         # Cells that differ only by padding or stray control characters are one name.
-        merged, found = pd.factorize(
-            np.array([_as_name(cell) for cell in encoded.dictionary.to_pylist()], object)
-        )
+        cells = [_as_name(cell) for cell in encoded.dictionary.to_pylist()]
+        merged, found = pd.factorize(np.array(cells, object))
         codes = encoded.indices.to_numpy()
         groups = cls(codes if len(found) == len(merged) else merged[codes], found.tolist())
         return groups.split_by(cls.of(*others)) if others else groups
@@ -41,9 +40,8 @@ class Groups:
             return Groups(other.codes, [f"{self.names[0]} {name}".strip() for name in other.names])
         size = len(other.names)
         codes, pairs = pd.factorize(self.codes.astype(np.int64) * size + other.codes)
-        return Groups(
-            codes, [f"{self.names[pair // size]} {other.names[pair % size]}".strip() for pair in pairs]
-        )
+        joined = [f"{self.names[pair // size]} {other.names[pair % size]}".strip() for pair in pairs]
+        return Groups(codes, joined)
 
     def rows(self) -> list[np.ndarray]:
         """The rows of each group."""
@@ -58,20 +56,23 @@ def _as_name(cell: object) -> str:
 
 
 def holds_words(columns: Columns, position: int) -> bool:
-    column = columns.table.columns[position]
+    column = columns[position]
     if not is_text(column):
         return False
     sample = [cell for cell in spread_sample(column, 50) if not is_missing(cell)]
-    return 2 * sum(not is_value(cell) and split_unit(cell) is None for cell in sample) > len(sample)
+    return 2 * sum(not is_any_value(cell) for cell in sample) > len(sample)
 
 
 def holds_names(columns: Columns, position: int) -> bool:
     """Whether a column could name things: it holds text or whole numbers, and no measurements."""
-    column = columns.table.columns[position]
-    if not (is_text(column) or pa.types.is_floating(column.type)) or column.null_count == len(column):
+    column = columns[position]
+    if is_empty(column) or not (is_text(column) or pa.types.is_floating(column.type)):
         return False
-    numbers = [parse_number(str(cell)) for cell in spread_sample(column, 50)]
-    return holds_words(columns, position) or not any(number and number % 1 > 0 for number in numbers)
+    return holds_words(columns, position) or not has_fractions(spread_sample(column, 50))
+
+
+def has_fractions(cells: list[object]) -> bool:
+    return any(number and number % 1 > 0 for number in map(parse_number, map(str, cells)))
 
 
 def _are_units(words: list[str]) -> bool:
@@ -89,7 +90,7 @@ class KeyFinder:
 
     def groups(self, position: int) -> Groups:
         if position not in self._groups:
-            self._groups[position] = Groups.of(self._columns.table.columns[position])
+            self._groups[position] = Groups.of(self._columns[position])
         return self._groups[position]
 
     def find(self, candidates: list[int], trust_tag_names: bool) -> tuple[list[int], Groups]:
@@ -122,11 +123,8 @@ class KeyFinder:
         columns, name = self._columns, self._columns.header[position]
         if names.is_tag_name(name) and holds_names(columns, position):
             return 0 if holds_words(columns, position) else 1
-        if (
-            names.is_unit_name(name)
-            and holds_words(columns, position)
-            and _are_units(self.groups(position).names)
-        ):
+        is_unit = names.is_unit_name(name) and holds_words(columns, position)
+        if is_unit and _are_units(self.groups(position).names):
             return None
         if names.is_machine_name(name) and holds_names(columns, position):
             return 2
@@ -143,7 +141,7 @@ class KeyFinder:
         """Numbers under no telling name are a key only if times still repeat, or they come in blocks."""
         if self._unique_share(groups) <= 0.95:
             return True
-        column = self._columns.table.columns[position]
+        column = self._columns[position]
         n_changes = pc.sum(pc.not_equal(column[1:], column[:-1])).as_py() or 0
         return 0 < 10 * n_changes < len(column)
 

@@ -1,53 +1,24 @@
 """Finding the label column and turning it into zeros and ones."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pyarrow.compute as pc
 
 from tada_torch.io.series import names
 from tada_torch.io.series._options import hint
+from tada_torch.io.series._readings import Recording
 from tada_torch.io.series._roles.columns import Columns
 from tada_torch.io.series._table import counted, is_text, listed, shown
-from tada_torch.io.series._text.numbers import Numbers
+from tada_torch.io.series._text.numbers import VERDICTS, Numbers
 from tada_torch.io.series.cells import is_missing, parse_number
 
-_NORMAL_WORDS = {
-    "normal",
-    "ok",
-    "good",
-    "benign",
-    "nominal",
-    "healthy",
-    "inlier",
-    "natural",
-    "no attack",
-    "n",
-}
-_ANOMALOUS_WORDS = {
-    "anomaly",
-    "anomalous",
-    "abnormal",
-    "attack",
-    "fault",
-    "faulty",
-    "outlier",
-    "bad",
-    "x",
-    "y",
-}
+_HEALTHY_WORDS = {"normal", "ok", "good", "benign", "nominal", "healthy", "inlier", "natural"}
+_NORMAL_WORDS = _HEALTHY_WORDS | {"no attack", "n"}
+_ANOMALOUS_WORDS = VERDICTS | {"bad", "x", "y"}  # these three are verdicts only in a label column
 _MAX_CLASSES = 32
 
 
-@dataclass(frozen=True)
-class Labels:
-    labels: np.ndarray
-    description: str
-    position: int
-
-
-def take_labels(columns: Columns) -> Labels | None:
-    """Take the labels from the free columns, and leave out other ground truth."""
+def take_labels(columns: Columns, recording: Recording) -> int | None:
+    """Give the recording its labels, and return their position. Other ground truth is left out."""
     found = [position for position in columns.unreserved() if _is_label_column(columns, position)]
     found.sort(key=lambda position: not names.is_label_name(columns.header[position]))
     if columns.options.label_column is None:
@@ -69,7 +40,7 @@ def take_labels(columns: Columns) -> Labels | None:
                 f"settle it with {hint('label_column', columns.names[position])} "
                 f"or {hint('label_column', False)}"
             )
-    return _read_labels(columns, chosen[0]) if chosen else None
+    return _read_labels(columns, chosen[0], recording) if chosen else None
 
 
 def _is_named_as_truth(name: str) -> bool:
@@ -92,7 +63,7 @@ def _is_binary(columns: Columns, position: int) -> bool:
 
 
 def _words(columns: Columns, position: int) -> list[str]:
-    column = columns.table.columns[position]
+    column = columns[position]
     return pc.unique(pc.utf8_lower(column)).drop_null().to_pylist() if is_text(column) else []
 
 
@@ -102,9 +73,8 @@ def _is_label_column(columns: Columns, position: int) -> bool:
         return False
     if _classes(columns, position) is None:
         words = set(_words(columns, position))
-        is_evident = columns.options.normal_label is not None or (
-            len(words) == 2 and names.is_label_name(name)
-        )
+        is_pair = len(words) == 2 and names.is_label_name(name)
+        is_evident = is_pair or columns.options.normal_label is not None
         return is_evident or bool(words & _NORMAL_WORDS) or bool(words and words <= _ANOMALOUS_WORDS)
     if names.is_label_name(name) or names.name_key(name) == "faultnumber":
         return _has_classes(columns, position)
@@ -126,16 +96,12 @@ def _may_hide_labels(columns: Columns, position: int) -> bool:
     return names.name_key(name).endswith(("label", "anomaly", "failure")) and _is_binary(columns, position)
 
 
-def _read_labels(columns: Columns, position: int) -> Labels | None:
+def _read_labels(columns: Columns, position: int, recording: Recording) -> int | None:
     name, normal = columns.names[position], columns.options.normal_label
     numbers = columns.numbers.read(position)
     words = _words(columns, position)
-    if (
-        numbers is None
-        or numbers.n_words
-        or numbers.states
-        or set(words) & (_NORMAL_WORDS | _ANOMALOUS_WORDS)
-    ):
+    has_verdicts = not (_NORMAL_WORDS | _ANOMALOUS_WORDS).isdisjoint(words)
+    if numbers is None or numbers.n_words or numbers.states or has_verdicts:
         labels, meaning = _from_words(columns, position, words, normal)
     else:
         labels, meaning = _from_numbers(numbers, name, normal)
@@ -147,8 +113,9 @@ def _read_labels(columns: Columns, position: int) -> Labels | None:
         columns.notes.warnings.append(
             f"{counted(int(unknown.sum()), 'row')} without a label in {shown(name)}, counted as normal"
         )
-    labels = (labels == 1).astype(np.int64)
-    return Labels(labels, f"{shown(name)} ({meaning}{int(labels.sum()):,} anomalous)", position)
+    recording.labels = (labels == 1).astype(np.int64)
+    recording.label_role = f"labels {shown(name)} ({meaning}{recording.labels.sum():,} anomalous)"
+    return position
 
 
 def _from_numbers(numbers: Numbers, name: str, normal: str | None) -> tuple[np.ndarray, str]:
@@ -171,10 +138,9 @@ def _from_words(
         normal_words = [word for word in words if word in _NORMAL_WORDS or parse_number(word) == 0]
     if not words or not (normal_words or normal or set(words) <= _ANOMALOUS_WORDS):
         raise _unclear(columns.names[position], words)
-    unknown = [
-        word for word in words if is_missing(word) and word not in ("bad", "error", "failed", *normal_words)
-    ]
-    cells = pc.utf8_lower(columns.table.columns[position]).to_pandas()
+    meaningful = ("bad", "error", "failed", *normal_words)  # elsewhere these mark missing values
+    unknown = [word for word in words if is_missing(word) and word not in meaningful]
+    cells = pc.utf8_lower(columns[position]).to_pandas()
     labels = np.where(cells.isna() | cells.isin(unknown), np.nan, ~cells.isin(normal_words))
     return labels, f"{shown(normal_words[0])} is normal, " if normal_words else ""
 

@@ -12,7 +12,7 @@ from tada_torch.io.series._options import hint
 from tada_torch.io.series._roles.columns import Columns
 from tada_torch.io.series._roles.keys import Groups, KeyFinder, holds_names, holds_words
 from tada_torch.io.series._roles.quality import bad_rows, holds_codes, holds_quality_marks
-from tada_torch.io.series._table import RawTable, check_width, is_text, listed, shown
+from tada_torch.io.series._table import RawTable, check_width, is_empty, is_text, listed, shown
 
 _BOOKKEEPING = ("table", "substituted", "annotated", "ns", "millitm", "numericid")
 
@@ -36,14 +36,13 @@ def pivot(columns: Columns, times: pd.Index | None) -> Pivot | None:
     rest = [p for p in free if p not in aside and not _is_truth(header[p])]
     finder = KeyFinder(columns, times)
     if columns.tags:
-        keys, groups = columns.tags, Groups.of(*(columns.table.columns[key] for key in columns.tags))
+        keys, groups = columns.tags, Groups.of(*(columns[key] for key in columns.tags))
     else:
         # Beside a single column of readings, the name `tag` is proof enough.
         has_tags = columns.options.tag_column is None and any(names.is_tag_name(header[p]) for p in rest)
         is_narrow = has_tags and len(_measurements(columns, rest)) + bool(values) <= 1
-        keys, groups = finder.find(
-            rest, trust_tag_names=is_narrow or (has_tags and bool(values) and times is None)
-        )
+        trust_tag_names = is_narrow or (has_tags and bool(values) and times is None)
+        keys, groups = finder.find(rest, trust_tag_names)
         if not keys:
             return None
     readings, used = _readings(columns, keys, values, [p for p in rest if p not in keys])
@@ -87,7 +86,7 @@ def _readings(
             )
         return {"": _merged(columns, values)}, values
     used = sorted(values + others)
-    return {columns.names[p] if len(used) > 1 else "": columns.table.columns[p] for p in used}, used
+    return {columns.names[p] if len(used) > 1 else "": columns[p] for p in used}, used
 
 
 def _is_truth(name: str) -> bool:
@@ -97,39 +96,28 @@ def _is_truth(name: str) -> bool:
 def _is_quality(columns: Columns, position: int, has_values: bool) -> bool:
     if columns.table.header is None:
         return len(columns.free) <= 4 and holds_quality_marks(columns, position)
-    if (
-        has_values
-        and not names.is_tag_name(columns.header[position])
-        and holds_quality_marks(columns, position)
-    ):
+    name = columns.header[position]
+    if has_values and not names.is_tag_name(name) and holds_quality_marks(columns, position):
         return True
-    parts = names.split_quality_name(columns.header[position])
-    return (
-        parts is not None
-        and (not parts[0] or names.is_value_name(parts[0]))
-        and holds_codes(columns, position)
-    )
+    parts = names.split_quality_name(name)
+    is_of_values = parts is not None and (not parts[0] or names.is_value_name(parts[0]))
+    return is_of_values and holds_codes(columns, position)
 
 
 def _is_about_rows(columns: Columns, position: int) -> bool:
     """Whether a column describes the readings, and is not one."""
-    name, column = columns.header[position], columns.table.columns[position]
+    name, column = columns.header[position], columns[position]
     if names.is_tag_name(name) or names.is_id_name(name) or names.is_machine_name(name):
         return holds_names(columns, position)
-    is_bookkeeping = names.name_key(name) in _BOOKKEEPING
-    return (
-        is_bookkeeping
-        or column.null_count == len(column)
-        or names.is_unit_name(name)
-        or holds_words(columns, position)
-    )
+    is_bookkeeping = names.name_key(name) in _BOOKKEEPING or names.is_unit_name(name)
+    return is_bookkeeping or is_empty(column) or holds_words(columns, position)
 
 
 def _merged(columns: Columns, values: list[int]) -> pa.ChunkedArray:
     """Databases keep a column for each type of value, and fill one in each row."""
-    filled = [column for p in values if (column := columns.table.columns[p]).null_count < len(column)]
+    filled = [columns[position] for position in values if not is_empty(columns[position])]
     if len(filled) < 2 or not filled[0].null_count:
-        return (filled or [columns.table.columns[values[0]]])[0]
+        return (filled or [columns[values[0]]])[0]
     if any(map(is_text, filled)):
         filled = [column.cast(pa.string()) for column in filled]
     return pc.coalesce(*filled)
@@ -161,7 +149,7 @@ def _by_tag(
     columns: Columns, groups: Groups, readings: dict[str, pa.ChunkedArray], keys: list[int]
 ) -> tuple[RawTable, list[np.ndarray]]:
     unit_columns = [p for p in columns.free if names.is_unit_name(columns.header[p]) and p not in keys]
-    units = Groups.of(columns.table.columns[unit_columns[0]]) if unit_columns else None
+    units = Groups.of(columns[unit_columns[0]]) if unit_columns else None
     whole = {name: column.combine_chunks() for name, column in readings.items()}
     cells, header, unit_names, rows = [], [], [], []
     for tag, tag_rows in zip(groups.names, groups.rows(), strict=True):
@@ -175,9 +163,8 @@ def _by_tag(
             own = column.take(tag_rows)
             if units and is_mixed:  # as cells such as `1.2 s`, which are then brought to one unit
                 suffixes = pa.array(units.names).take(units.codes[tag_rows])
-                own = pc.utf8_trim_whitespace(
-                    pc.binary_join_element_wise(own.cast(pa.string()), suffixes, " ")
-                )
+                own = pc.binary_join_element_wise(own.cast(pa.string()), suffixes, " ")
+                own = pc.utf8_trim_whitespace(own)
             cells.append(pa.chunked_array([own]))
             header.append(f"{tag} {name}".strip())
             unit_names.append(unit)

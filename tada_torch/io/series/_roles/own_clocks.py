@@ -3,22 +3,20 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from tada_torch.io.series import names
 from tada_torch.io.series._options import hint
+from tada_torch.io.series._readings import Recording, Track
 from tada_torch.io.series._roles.columns import Columns
 from tada_torch.io.series._roles.time_column import Time, holds_timestamps, numeric_role, read_time
-from tada_torch.io.series._shaping.grid import Track
-from tada_torch.io.series._shaping.recording import Recording
-from tada_torch.io.series._time.spacing import end_to_end
+from tada_torch.io.series._time.spacing import end_to_end, time_kind
 
 
 def take_own_clocks(columns: Columns) -> dict[int, Time]:
     """The time of each column of values, which is the nearest to its left. Empty for any other layout."""
     clocks = _find_clocks(columns)
     times = {clock: read_time(columns, [clock]) for clock in clocks}
-    if len({_kind(time.times) for time in times.values() if time}) > 1:
+    if len({time_kind(time.times) for time in times.values() if time}) > 1:
         raise ValueError(f"its time columns are of different kinds; choose one with {hint('time_column')}")
     found = {}
     for position in [*columns.free] if clocks else ():
@@ -55,12 +53,6 @@ def _is_clock(columns: Columns, position: int) -> bool:
     return is_named and numeric_role(columns, position, named_as="time") == "time"
 
 
-def _kind(times: pd.Index) -> str:
-    if isinstance(times, pd.DatetimeIndex):
-        return "local" if times.tz is None else "zoned"
-    return "numbers"
-
-
 def _stem(name: str) -> str:
     """The name without its last word: `FT101` for `FT101 Time`."""
     return re.sub(r"[\W_]*[^\W_]+\W*$", "", name)
@@ -73,12 +65,8 @@ def _is_named_for_next(columns: Columns, position: int) -> bool:
         return False
     stem = _stem(name)
     is_after = bool(stem) and names.is_time_name(name[len(stem) :]) and stem in (following, _stem(following))
-    return is_after or (
-        bool(following)
-        and name != following
-        and names.is_time_name(name.removesuffix(following))
-        and name.endswith(following)
-    )
+    is_before = bool(following) and name.endswith(following) and names.is_time_name(name[: -len(following)])
+    return is_after or is_before
 
 
 def _drop_value_word(columns: Columns, position: int, stem: str) -> None:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from tada_torch.io.series import cells
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._roles.columns import Columns
+from tada_torch.io.series._roles.keys import has_fractions
 from tada_torch.io.series._table import counted, is_text, listed, shown, spread_sample
 from tada_torch.io.series.names import is_value_name, name_key, name_words, split_quality_name
 
@@ -18,19 +19,18 @@ _MAX_CODES = 16
 
 def holds_quality_marks(columns: Columns, position: int) -> bool:
     """Whether the cells alone show a quality: few kinds, and mostly `Good`, `Bad` or 192."""
-    column = columns.table.columns[position]
+    column = columns[position]
     sample = Counter(map(str, spread_sample(column)))
     marks = sum(count for cell, count in sample.items() if cells.is_quality_mark(cell))
     return len(sample) <= _MAX_CODES and 2 * marks > sample.total()
 
 
 def holds_codes(columns: Columns, position: int) -> bool:
-    column = columns.table.columns[position]
+    column = columns[position]
     if not (is_text(column) or pa.types.is_floating(column.type)):
         return False
-    sample = set(map(str, spread_sample(column)))
-    numbers = map(cells.parse_number, sample)
-    return len(sample) <= _MAX_CODES and not any(number and number % 1 > 0 for number in numbers)
+    sample = spread_sample(column)
+    return len(set(map(str, sample))) <= _MAX_CODES and not has_fractions(sample)
 
 
 def take_wide_quality(columns: Columns) -> dict[int, np.ndarray]:
@@ -52,10 +52,8 @@ def take_wide_quality(columns: Columns) -> dict[int, np.ndarray]:
             owned, is_paired = before, is_numbered or not stem
         else:
             owned, is_paired = [] if stem else sensors, False
-        if owned and (
-            holds_quality_marks(columns, position)
-            or (is_sure and is_paired and holds_codes(columns, position))
-        ):
+        is_coded = is_sure and is_paired and holds_codes(columns, position)
+        if owned and (is_coded or holds_quality_marks(columns, position)):
             owners[position] = owned
     bad: dict[int, np.ndarray] = {}
     for position, rows in bad_rows(columns, owners).items():
@@ -71,9 +69,9 @@ def _without_value_word(name: str) -> str:
 
 def bad_rows(columns: Columns, owners: dict[int, list[int]]) -> dict[int, np.ndarray]:
     """Leave out these quality columns, each given with the columns that it judges. Mark their bad rows."""
-    marks = {position: _marks(columns.table.columns[position]) for position in owners}
+    marks = {position: _marks(columns[position]) for position in owners}
     # Flags stand beside few readings, and each column of them is judged alone. The others share one scheme.
-    flags = [p for p in owners if 2 * marks[p].total() < _count_readings(columns.table.columns[owners[p][0]])]
+    flags = [p for p in owners if 2 * marks[p].total() < _count_readings(columns[owners[p][0]])]
     schemes = [[p for p in owners if p not in flags], *([p] for p in flags)]
     rows = {}
     bad: Counter[object] = Counter()
@@ -84,7 +82,7 @@ def bad_rows(columns: Columns, owners: dict[int, list[int]]) -> dict[int, np.nda
         bad.update({cell: counts[cell] for cell in found})
         for position in positions:
             columns.leave_out(position, "quality")
-            column = columns.table.columns[position]
+            column = columns[position]
             own = [cell for cell in found if cell in marks[position]]
             rows[position] = pc.is_in(column, pa.array(own, column.type)).to_numpy()
     if bad:

@@ -11,16 +11,10 @@ from tada_torch.io.series import names
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._roles.columns import Columns
 from tada_torch.io.series._table import is_text, shown, spread_sample
-from tada_torch.io.series._time.timestamps import (
-    epoch_unit,
-    may_be_day_numbers,
-    parse_timestamps,
-    times_from_numbers,
-)
+from tada_torch.io.series._time import timestamps
+from tada_torch.io.series._time.timestamps import CALENDAR, MIDNIGHT, is_time_of_day
 from tada_torch.io.series.cells import is_missing, is_timestamp
 
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-MIDNIGHT = r"[T ]00:00(:00(\.0+)?)?$"  # which some exports add to a bare date
 _MIN_ROWS_FOR_A_PATTERN = 5
 
 
@@ -34,18 +28,15 @@ class Time:
 def take_time(columns: Columns) -> Time | None:
     """Take the time from the free columns, and leave out other clocks and row counters."""
     dated = [position for position in columns.unreserved() if holds_timestamps(columns, position)]
-    roles = {
-        position: numeric_role(columns, position)
-        for position in columns.unreserved()
-        if position not in dated
-    }
+    roles = {p: numeric_role(columns, p) for p in columns.unreserved() if p not in dated}
     clocks = [position for position, role in roles.items() if role == "time"]
     if columns.options.time_column is not None:
         positions = columns.time
     elif columns.table.time_at in columns.free:
         positions = [columns.table.time_at]
     else:
-        positions = _best_dated(columns, dated) or _calendar(columns) or _best_clock(columns, clocks)
+        named_first = sorted(clocks, key=lambda position: not names.is_time_name(columns.header[position]))
+        positions = _best_dated(columns, dated) or _calendar(columns) or named_first[:1]
         positions = [*_numeric_date_for(columns, positions, clocks), *positions]
     for position in positions:
         columns.take(position)
@@ -69,17 +60,15 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
     name = " + ".join(columns.names[position] for position in positions)
     if positions[0] < columns.table.n_index and names.is_blank_name(name):
         name = "index"
-    cells = [columns.table.columns[position] for position in positions]
-    has_dates = columns.options.time_format or any(
-        holds_timestamps(columns, position) for position in positions
-    )
+    cells = [columns[position] for position in positions]
+    has_dates = columns.options.time_format or any(holds_timestamps(columns, p) for p in positions)
     numbers = [None if has_dates else columns.numbers.read(position) for position in positions]
     arrays = [column.values.to_numpy() for column in numbers if column is not None]
     form = ""
     if len(cells) == 1 and pa.types.is_timestamp(cells[0].type):
         times: pd.Index = pd.DatetimeIndex(cells[0].to_pandas())
     elif len(arrays) == len(cells) == 1:
-        times, form = times_from_numbers(arrays[0], name)
+        times, form = timestamps.times_from_numbers(arrays[0], name)
     elif len(arrays) == len(cells) >= 3:
         fields = pd.DataFrame(dict(zip(CALENDAR, arrays, strict=False)))
         times = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
@@ -88,12 +77,12 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
         if len(texts) > 1:
             texts[0] = pc.replace_substring_regex(texts[0], MIDNIGHT, "")
             texts[0] = pc.binary_join_element_wise(*texts, " ")
-        times = parse_timestamps(texts[0], name, columns.options)
+        times = timestamps.parse_timestamps(texts[0], name, columns.options)
     if times.isna().all():
         columns.notes.warnings.append(f"the time column {shown(name)} has no times")
         return None
     # Steps of several days are rare, so numbers that take them leave no doubt.
-    is_bare = len(arrays) == 1 and times.dtype.kind in "if" and may_be_day_numbers(arrays[0], name)
+    is_bare = len(arrays) == 1 and times.dtype.kind in "if" and timestamps.may_be_day_numbers(arrays[0], name)
     if is_bare and np.nanmax(arrays[0]) - np.nanmin(arrays[0]) < len(times):
         columns.notes.warnings.append(
             f"the numbers in {shown(name)} are not read as dates, though they may be a spreadsheet's day "
@@ -118,34 +107,27 @@ def _filled_sample(column: pa.ChunkedArray) -> list[str]:
 
 
 def holds_timestamps(columns: Columns, position: int) -> bool:
-    column = columns.table.columns[position]
+    column = columns[position]
     if not is_text(column):
         return bool(pa.types.is_timestamp(column.type))
     sample = _filled_sample(column)
     if 2 * sum(map(is_timestamp, sample)) > len(sample):
         return True
     # Words under the name of a time are times in a form that needs `time_format`.
-    is_expected = names.is_time_name(columns.header[position]) or (
-        columns.options.time_format is not None and position == columns.first
-    )
-    return is_expected and columns.numbers.read(position) is None
+    has_format = columns.options.time_format is not None and position == columns.first
+    return (has_format or names.is_time_name(columns.header[position])) and columns.numbers.read(
+        position
+    ) is None
 
 
 def _best_dated(columns: Columns, dated: list[int]) -> list[int]:
     """The column of timestamps that tells most rows apart, with the time of day if that stands apart."""
-    samples = {
-        position: _filled_sample(columns.table.columns[position])
-        for position in dated
-        if 2 * columns.table.columns[position].null_count < columns.table.n_rows
-    }
+    filled = [position for position in dated if 2 * columns[position].null_count < columns.table.n_rows]
+    samples = {position: _filled_sample(columns[position]) for position in filled}
     clocks = [position for position, cells in samples.items() if is_time_of_day(cells)]
     dates = [position for position in samples if position not in clocks]
     if not dates:
-        return [
-            position
-            for position in clocks
-            if position == columns.first or names.is_time_name(columns.header[position])
-        ][:1]
+        return [p for p in clocks if p == columns.first or names.is_time_name(columns.header[p])][:1]
 
     def rank(position: int) -> tuple[bool, bool, int]:
         cells = samples[position]
@@ -160,16 +142,10 @@ def _best_dated(columns: Columns, dated: list[int]) -> list[int]:
 
 def _numeric_date_for(columns: Columns, chosen: list[int], clocks: list[int]) -> list[int]:
     """A column of dates such as 20240311, where the chosen column has only the time of day."""
-    if len(chosen) != 1 or not is_time_of_day(_filled_sample(columns.table.columns[chosen[0]])):
+    if len(chosen) != 1 or not is_time_of_day(_filled_sample(columns[chosen[0]])):
         return []
     days = {position: columns.numbers.as_array(position) for position in clocks}
-    return [position for position, day in days.items() if day is not None and 1.9e7 < np.nanmin(day) < 2.1e7][
-        :1
-    ]
-
-
-def is_time_of_day(cells: list[str]) -> bool:
-    return bool(cells) and all(":" in cell[:3] for cell in cells)
+    return [p for p, day in days.items() if day is not None and 1.9e7 < np.nanmin(day) < 2.1e7][:1]
 
 
 def _calendar(columns: Columns) -> list[int]:
@@ -181,10 +157,6 @@ def _calendar(columns: Columns) -> list[int]:
             break
         positions.append(keys[field])
     return positions if len(positions) >= 3 else []
-
-
-def _best_clock(columns: Columns, clocks: list[int]) -> list[int]:
-    return sorted(clocks, key=lambda position: not names.is_time_name(columns.header[position]))[:1]
 
 
 def numeric_role(columns: Columns, position: int, named_as: str | None = None) -> str | None:
@@ -202,14 +174,15 @@ def numeric_role(columns: Columns, position: int, named_as: str | None = None) -
     if names.is_time_name(name):
         is_time = course.runs_one_way or course.is_epoch or _Course(np.unique(values), name).is_even
         return "time" if is_time else "doubtful"
-    is_step = names.name_key(name) in ("t", "step") and 2 * len(np.unique(values)) <= len(values)
+    repeats = 2 * course.n_distinct <= len(values)
+    is_step = names.name_key(name) in ("t", "step") and repeats
     if (is_step or (is_time_like and course.is_epoch)) and _is_beside_tags(columns):
         return "time"
     if names.is_blank_name(name):
         if course.is_epoch and course.runs_one_way:
             return "time"
         return "index" if course.is_whole and course.mostly_moves else "time" if course.rises else None
-    if names.is_id_name(name) and 2 * len(np.unique(values)) <= len(values):
+    if names.is_id_name(name) and repeats:
         return None  # of a sensor or a machine, not of a row
     if is_index_like and course.is_whole and (course.rises or course.is_even or course.is_permutation):
         return "index"
@@ -253,12 +226,11 @@ class _Course:
         self.runs_one_way = min(ups, downs) <= 0.1 * (ups + downs)
         self.mostly_moves = 2 * (ups + downs) >= len(self._steps)
         self.is_whole = bool((values == np.round(values)).all())
-        self.is_epoch = epoch_unit(values, name) is not None
+        self.is_epoch = timestamps.epoch_unit(values, name) is not None
         self.is_even = self.runs_one_way and self.evenness(0.01) >= 0.9
         self.is_counter = values[0] in (0, 1) and bool((self._steps == 1).all())
-        self.is_permutation = (
-            self.is_whole and 1 < np.ptp(values) == len(values) - 1 == len(np.unique(values)) - 1
-        )
+        self.n_distinct = len(values) if self.rises else len(np.unique(values))
+        self.is_permutation = self.is_whole and 1 < np.ptp(values) == len(values) - 1 == self.n_distinct - 1
 
     def evenness(self, tolerance: float) -> float:
         """The share of steps that are close to the usual one."""

@@ -1,40 +1,25 @@
 """Readings taken at different times, on one clock.
 
-A row holds each channel's latest reading at or before the row's time, so that it never uses later data.
 Times are whole nanoseconds here, which makes the edges of rows exact.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tada_torch.io.series._durations import format_duration
 from tada_torch.io.series._options import Options, hint
+from tada_torch.io.series._readings import Track
+from tada_torch.io.series._shaping import rule
 from tada_torch.io.series._table import Notes, counted, listed
-from tada_torch.io.series._time.spacing import (
-    GAP_STEPS,
-    as_utc,
-    measure_spacing,
-    nearest_round,
-    report_gaps,
-    seconds_per_unit,
-    share_near,
-    usual_step,
-)
+from tada_torch.io.series._time import spacing
 
 _SECOND = 10**9
 _HOLD_INTERVALS = 3
 _MIN_ROWS_TO_HOLD = 10
-
-
-class Track(NamedTuple):
-    """One channel's readings, and the input rows that they stand in. NaN is a reading known to be bad."""
-
-    rows: np.ndarray
-    values: np.ndarray
+_SLOW_SHARE = 0.7  # a channel with readings in more of the rows has only dropped some
 
 
 @dataclass(frozen=True)
@@ -45,15 +30,14 @@ class Rows:
     times: pd.Index | None
     labels: np.ndarray | None
     period: float | None = None
-    breaks: Sequence[int] = ()
+    breaks: tuple[int, ...] = ()
     source_rows: np.ndarray | None = None
     file_rows: np.ndarray | None = None
-    is_resampled: bool = False
 
 
 def is_slow(rows: np.ndarray, n_rows: int) -> bool:
     """Whether a channel with readings in these rows is read less often than the rows come."""
-    if not len(rows) or n_rows < _MIN_ROWS_TO_HOLD or len(rows) > 0.7 * n_rows:
+    if not len(rows) or n_rows < _MIN_ROWS_TO_HOLD or len(rows) > _SLOW_SHARE * n_rows:
         return False
     return len(rows) == 1 or bool(np.median(np.diff(rows)) >= 2)
 
@@ -72,7 +56,11 @@ def hold_slow_channels(
     names = [channels[channel] for channel in slow]
     for channel, held in zip(slow, _held(readings, ticks, 0, names, options, notes), strict=True):
         values[:, channel] = np.where(np.isnan(values[:, channel]), held, values[:, channel])
-    _report_holding(names, notes)
+    notes.remarks.append(f"{listed(names, 3)} held between readings")
+    notes.warnings.append(
+        f"most rows have no reading of {listed(names)}, so each reading is held until the next; "
+        f"to leave those rows missing, pass {hint('resample', False)}"
+    )
 
 
 def align(
@@ -92,48 +80,40 @@ def align(
         tracks = [Track(rows[is_timed[rows]], values[is_timed[rows]]) for rows, values in tracks]
     readings, conflicts = zip(*(_in_order(ticks, track) for track in tracks), strict=True)
     _check_conflicts(conflicts, tracks, channels, options, notes)
-    moments = np.sort(
-        pd.unique(np.concatenate([pd.unique(reading.index.to_numpy()) for reading in readings]))
-    )
+    own_ticks = [reading.index.to_numpy() for reading in readings]
+    moments = np.sort(pd.unique(np.concatenate(own_ticks)))
     if not len(moments):
         raise ValueError("none of its readings has a time")
-    busiest = max(readings, key=lambda reading: (len(reading), -np.ptp(reading.index) if len(reading) else 0))
-    busy_ticks = busiest.index.to_numpy()
-    steps = np.diff(busy_ticks) / _SECOND
-    step = usual_step(steps)
-    slow = [
-        channel
-        for channel, reading in enumerate(readings)
-        if len(reading) <= 0.7 * len(moments)
-        and is_slow(np.searchsorted(moments, reading.index), len(moments))
-    ]
+    busiest = max(own_ticks, key=lambda own: (len(own), -np.ptp(own) if len(own) else 0))
+    steps = np.diff(busiest) / _SECOND
+    step = spacing.usual_step(steps)
+    is_steady = step is not None and spacing.share_near(steps, step, 0.5) > 0.6
+    sparse = (channel for channel, own in enumerate(own_ticks) if len(own) <= _SLOW_SHARE * len(moments))
+    tracked = {c: Track(np.searchsorted(moments, own_ticks[c]), readings[c].to_numpy()) for c in sparse}
+    slow = {channel: track for channel, track in tracked.items() if is_slow(track.rows, len(moments))}
 
     period = options.resample
     if period is None and step is not None and not _share_a_clock(moments, steps, step, bool(slow)):
-        period = step if share_near(steps, step, 0.5) > 0.6 else nearest_round(float(np.median(steps)))
+        period = step if is_steady else spacing.nearest_round(float(np.median(steps)))
         notes.warnings.append(
             f"its channels are read at different times, so they are put on a grid of "
             f"{format_duration(period)}; choose another with {hint('resample')}"
         )
     if period:
-        if (
-            step is not None
-            and options.resample
-            and period < 0.9 * step
-            and share_near(steps, step, 0.5) > 0.6
-        ):
+        if step and is_steady and options.resample and period < 0.9 * step:
             notes.warnings.append(
                 f"it is sampled every {format_duration(step)}, so rows of {format_duration(period)} "
                 "repeat readings, which is not the same as faster data"
             )
         width = round(period * _SECOND)
-        grid, breaks = _even_grid(moments, busy_ticks, width, len(tracks), options)
+        grid, breaks = _even_grid(moments, busiest, width, len(tracks), options)
         values = np.empty((len(grid), len(tracks)))
         for channel, held in enumerate(_held(readings, grid, width, channels, options, notes)):
             values[:, channel] = held
         new_times = _times_like(times, grid)
         notes.remarks.append(f"resampled to {format_duration(period)}, with each channel's latest reading")
-        report_gaps(new_times, breaks, period, notes)
+        notes.grid_period = period
+        spacing.report_gaps(new_times, breaks, period, notes)
     else:
         grid, width = moments, 1
         _check_size(len(grid), len(tracks), options)
@@ -143,26 +123,21 @@ def align(
             values[rows, channel] = reading.to_numpy()
         new_times = _times_like(times, grid)
         if slow and period is None:
-            names = [channels[channel] for channel in slow]
-            for channel, held in zip(
-                slow, _held([readings[c] for c in slow], grid, 0, names, options, notes), strict=True
-            ):
-                values[:, channel] = held
-            _report_holding(names, notes)
-        period, breaks = measure_spacing(new_times, options, notes)
+            hold_slow_channels(values, slow, new_times, channels, options, notes)
+        period, breaks = spacing.measure_spacing(new_times, options, notes)
 
     source_rows = np.searchsorted(grid, ticks).clip(max=len(grid) - 1)
     delay = grid[source_rows] - ticks
     source_rows[~is_timed | (delay < 0) | (delay >= width)] = -1
     if labels is not None:
         labels = _labels_by_row(labels, source_rows, ticks, len(grid))
-    return Rows(values, new_times, labels, period, breaks.tolist(), source_rows, is_resampled=width > 1)
+    return Rows(values, new_times, labels, period, tuple(breaks.tolist()), source_rows)
 
 
 def _ticks(times: pd.Index) -> np.ndarray:
     if isinstance(times, pd.DatetimeIndex):
-        return as_utc(times.as_unit("ns")).view(np.int64)
-    ticks = np.nan_to_num(times.to_numpy(np.float64)) * (seconds_per_unit(times.name) * _SECOND)
+        return times.as_unit("ns").to_numpy("M8[ns]").view(np.int64)
+    ticks = np.nan_to_num(times.to_numpy(np.float64)) * (spacing.seconds_per_unit(times.name) * _SECOND)
     if np.abs(ticks).max() >= 2**62:
         raise ValueError(
             f"its times, up to {times.max():g}, are too large to be seconds; write them as dates"
@@ -172,7 +147,7 @@ def _ticks(times: pd.Index) -> np.ndarray:
 
 def _times_like(times: pd.Index, ticks: np.ndarray) -> pd.Index:
     if not isinstance(times, pd.DatetimeIndex):
-        return pd.Index(ticks / (seconds_per_unit(times.name) * _SECOND), name=times.name)
+        return pd.Index(ticks / (spacing.seconds_per_unit(times.name) * _SECOND), name=times.name)
     stamps = pd.DatetimeIndex(ticks.view("M8[ns]"), name=times.name)
     if times.tz is not None:
         stamps = stamps.tz_localize("UTC").tz_convert(times.tz)
@@ -213,7 +188,7 @@ def _share_a_clock(moments: np.ndarray, steps: np.ndarray, step: float, has_slow
         return True
     return (
         len(steps) > 0.7 * len(moments)
-        and share_near(steps, step, 0.25) > 0.7
+        and spacing.share_near(steps, step, 0.25) > 0.7
         and bool(np.mean(np.diff(moments) < 0.75 * step * _SECOND) < 0.01)
     )
 
@@ -242,7 +217,7 @@ def _held(
     target = pd.Index(grid)
     columns, stale = [], {}
     for name, reading, limit in zip(names, readings, limits, strict=True):
-        latest = reading.index.get_indexer(target, method="ffill", tolerance=max(limit, width - 1))
+        latest = reading.index.get_indexer(target, "ffill", tolerance=rule.oldest_age(limit, width, 1))
         columns.append(np.append(reading.to_numpy(), np.nan)[latest])
         if len(reading) and (latest[np.searchsorted(grid, reading.index[0]) :] < 0).any():
             stale[name] = limit
@@ -255,22 +230,14 @@ def _held(
     return columns
 
 
-def _report_holding(names: list[str], notes: Notes) -> None:
-    notes.remarks.append(f"{listed(names, 3)} held between readings")
-    notes.warnings.append(
-        f"most rows have no reading of {listed(names)}, so each reading is held until the next; "
-        f"to leave those rows missing, pass {hint('resample', False)}"
-    )
-
-
 def _even_grid(
     moments: np.ndarray, busiest: np.ndarray, width: int, n_channels: int, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times of the rows, with none inside long gaps, and the rows that follow those gaps."""
     silence = options.max_hold * _SECOND if options.max_hold else _hold_limit(busiest)
-    longest = options.max_gap * _SECOND if options.max_gap else max(GAP_STEPS * width, silence)
+    longest = rule.longest_gap(width, silence, options.max_gap and options.max_gap * _SECOND)
     edge = _quiet_phase(moments, busiest, width)
-    slots = -((edge - moments) // width)
+    slots = rule.slot_of(moments, width, edge)
     ends = np.flatnonzero((np.diff(moments) > longest) & (np.diff(slots) > 1))
     firsts, lasts = slots[np.append(0, ends + 1)], slots[np.append(ends, -1)]
     lengths = lasts - firsts + 1
@@ -281,7 +248,7 @@ def _even_grid(
 
 def _quiet_phase(moments: np.ndarray, busiest: np.ndarray, width: int) -> int:
     """Where rows end within a period: on round times, unless that cuts each scan of the sensors in two."""
-    if len(busiest) < 20 or share_near(np.diff(busiest), width, 0.5) < 0.6:
+    if len(busiest) < 20 or spacing.share_near(np.diff(busiest), width, 0.5) < 0.6:
         return 0
     phases = np.sort((moments[:2000] - 1) % width + 1)
     pauses = np.diff(phases, append=phases[0] + width)

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tada_torch.io.series._options import Options
-from tada_torch.io.series._shaping.grid import Track
-from tada_torch.io.series._shaping.recording import SAME_PERIOD, Recording
+from tada_torch.io.series._readings import Recording, Track
+from tada_torch.io.series._shaping.finish import SAME_PERIOD
 from tada_torch.io.series._table import Notes
-from tada_torch.io.series._time.spacing import GAP_STEPS, elapsed, end_to_end, usual_step
+from tada_torch.io.series._time.spacing import GAP_STEPS, elapsed, end_to_end, time_kind, usual_step
 
+_MOST_REMARKS = 6  # so that the summary of many files stays a line
 _DATE = re.compile(
     r"(?:(?:19|20)\d\d[-_./]?[01]\d(?:[-_./]?[0-3]\d)?|\d\d[-_.]\d\d[-_.]20\d\d)"
     r"(?:[-_T ]?\d\d(?:[-_.:]?\d\d){0,2})?"
@@ -87,11 +88,9 @@ def _follows(earlier: Part, later: Part, options: Options, across_gaps: bool) ->
     if first.values is None and second.values is None:  # a tag may be silent for a day
         is_alike = 2 * len(ours & theirs) > min(len(ours), len(theirs))
     else:
-        is_same_rate = (
-            options.resample or not (step and next_step) or abs(step / next_step - 1) <= SAME_PERIOD
-        )
-        is_alike = ours == theirs and bool(is_same_rate)
-    is_same_clock = (getattr(first.times, "tz", None) is None) == (getattr(second.times, "tz", None) is None)
+        is_same_rate = not (step and next_step) or abs(step / next_step - 1) <= SAME_PERIOD
+        is_alike = ours == theirs and (is_same_rate or bool(options.resample))
+    is_same_clock = time_kind(first.times) == time_kind(second.times)
     has_same_units = all(second.units.get(name, unit) == unit for name, unit in first.units.items())
     is_near = across_gaps or start - end <= (options.max_gap or GAP_STEPS * max(step, next_step))
     return is_alike and is_same_clock and has_same_units and is_near and not _overlap(earlier, later)
@@ -106,9 +105,7 @@ def join(chain: list[Part]) -> Recording:
     notes = Notes(remarks=[f"joined from {len(chain):,} files"])
     for part in chain:
         own = part.recording.notes
-        notes.remarks += [remark for remark in own.remarks if remark not in notes.remarks][
-            : 6 - len(notes.remarks)
-        ]
+        notes.remarks = list(dict.fromkeys(notes.remarks + own.remarks))[:_MOST_REMARKS]
         notes.warnings += [f"in {part.file}, {warning}" for warning in own.warnings]
         notes.states |= own.states
         notes.units |= own.units
@@ -140,9 +137,8 @@ def join(chain: list[Part]) -> Recording:
             for r, kept in zip(recordings, rows, strict=True)
         ]
         joined.labels = np.concatenate(labels)
-        joined.label_role = re.sub(
-            r"[\d,]+(?= anomalous\)$)", f"{np.count_nonzero(joined.labels > 0):,}", labelled[0].label_role
-        )
+        count = f"{np.count_nonzero(joined.labels > 0):,}"
+        joined.label_role = re.sub(r"[\d,]+(?= anomalous\)$)", count, labelled[0].label_role)
         if len(labelled) < len(recordings):
             notes.warnings.append("some of the files have no labels, and their rows count as normal")
     if is_wide:
@@ -156,8 +152,7 @@ def _join_matrices(joined: Recording, recordings: list[Recording], rows: list[np
     values, bad = [], []
     for recording, kept in zip(recordings, rows, strict=True):
         assert recording.values is not None
-        positions = {name: position for position, name in enumerate(recording.channels)}
-        cells = np.ix_(kept, np.array([positions[name] for name in joined.channels]))
+        cells = np.ix_(kept, pd.Index(recording.channels).get_indexer(pd.Index(joined.channels)))
         values.append(recording.values[cells])
         bad.append(np.zeros(values[-1].shape, bool) if recording.is_bad is None else recording.is_bad[cells])
     joined.values, joined.is_bad = np.concatenate(values), np.concatenate(bad)

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from tada_torch.io.series._options import hint
 from tada_torch.io.series.cells import (
     BOOLEAN_WORDS,
+    is_any_value,
     is_comment,
     is_missing,
     is_timestamp,
     is_value,
-    split_unit,
 )
 from tada_torch.io.series.names import is_time_name, is_unit_name, name_key
 
@@ -33,7 +33,7 @@ class Body:
     """What the data rows look like: how wide they are and which columns hold values."""
 
     def __init__(self, rows: list[Row]) -> None:
-        rows = [row for row in rows if not is_comment(row[0]) and any(map(_is_any_value, row))]
+        rows = [row for row in rows if not is_comment(row[0]) and any(map(is_any_value, row))]
         if not rows:
             raise ValueError(f"it has no rows of data, or their separator needs {hint('delimiter')}")
         widths = Counter(len(row) for row in rows[-12:])
@@ -46,7 +46,7 @@ class Body:
         self._tests: dict[int, Callable[[str], bool]] = {}
         for position, column in enumerate(zip(*self.rows, strict=True)):
             cells = [cell for cell in column if not is_missing(cell)]
-            for test in (_is_plain_value, is_value, _is_any_value) if cells else ():
+            for test in (_is_plain_value, is_value, is_any_value) if cells else ():
                 if 2 * sum(map(test, cells)) >= len(cells):
                     self._tests[position] = test
                     break
@@ -81,9 +81,8 @@ class Body:
         values, words = self._sort_cells(row)
         if not values:
             return len(row) > 1 and not any(row[1:])
-        return len(words) == 1 and (
-            is_about(row) or (is_timestamp(self.rows[0][0]) and not is_time_name(row[0]))
-        )
+        is_in_time_column = is_timestamp(self.rows[0][0]) and not is_time_name(row[0])
+        return len(words) == 1 and (is_about(row) or is_in_time_column)
 
     def could_be_data(self, row: Row) -> bool:
         """True also for a row of missing values, of words beside values, or of one status word."""
@@ -115,8 +114,8 @@ def _is_plain_value(cell: str) -> bool:
     return is_value(cell) and cell.lower() not in BOOLEAN_WORDS
 
 
-def _is_any_value(cell: str) -> bool:
-    return is_value(cell) or split_unit(cell) is not None
+def padded(row: Row, width: int) -> Row:
+    return row[:width] + [""] * (width - len(row))
 
 
 def used_width(row: Row) -> int:
@@ -130,6 +129,5 @@ def is_about(row: Row) -> bool:
 
 def is_units(row: Row) -> bool:
     cells = [cell for cell in row if cell]
-    return 2 * sum(
-        _UNIT.fullmatch(cell) is not None and cell.lower() not in ("n/a", "#n/a") for cell in cells
-    ) > len(cells)
+    units = [cell for cell in cells if _UNIT.fullmatch(cell) and cell.lower() not in ("n/a", "#n/a")]
+    return 2 * len(units) > len(cells)

@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._table import Contents, Notes, RawTable, check_width, counted, is_text, shown
-from tada_torch.io.series._text.body import Row
+from tada_torch.io.series._text.body import Row, padded
 from tada_torch.io.series._text.delimiter import (
     WHITESPACE,
     detect_delimiter,
@@ -35,9 +35,8 @@ _HEAD_BYTES, _MIN_HEAD_LINES, _SAMPLE_ROWS = 200_000, 12, 50
 _CUT_SHORT = "the last row, {}, is cut short and is left out"
 _PLAIN_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?")
 _PLAIN = {mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?") for mark in ".,"}
-_NULLS = {
-    spelling for word in MISSING_WORDS for spelling in (word, word.upper(), word.title(), word.capitalize())
-} | {"NaN"}
+_CASES = (str.lower, str.upper, str.title, str.capitalize)
+_NULLS = {case(word) for word in MISSING_WORDS for case in _CASES} | {"NaN"}
 
 
 def read_delimited(data: Contents, options: Options, notes: Notes) -> RawTable:
@@ -211,7 +210,7 @@ def _square_rows(
         if len(row) < layout.used_width:
             short.append(lines_above + line)
         last_line, last_start = lines_above + line, squared.tell()
-        writer.writerow([*row, *[""] * width][:width])
+        writer.writerow(padded(row, width))
 
     if short == [last_line]:
         squared.truncate(last_start)

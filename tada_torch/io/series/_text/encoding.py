@@ -10,12 +10,10 @@ from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import Contents, Notes
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253"]
 _SAMPLE = 1 << 16
 
@@ -58,8 +56,8 @@ def _is_utf8(data: Contents) -> bool:
 
 def wide_encoding(data: bytes) -> str | None:
     """UTF-16 or UTF-32, if a text that starts with these bytes is in one of them."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each digit.
     even, odd = data[0:1000:2], data[1:1000:2]

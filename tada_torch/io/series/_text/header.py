@@ -1,11 +1,12 @@
 """Finding the header and the first data row among titles, comments and units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import Notes, counted, shown
-from tada_torch.io.series._text.body import Body, Row, is_about, is_units, used_width
+from tada_torch.io.series._text.body import Body, Row, is_about, is_units, padded, used_width
 from tada_torch.io.series.cells import is_comment, is_missing, is_value
 from tada_torch.io.series.names import is_label_name, is_time_name, is_unit_name, is_value_name
 
@@ -46,35 +47,28 @@ def find_layout(
     while top - 1 in filled and _names_groups(rows[top - 1], len(header)):
         top -= 1
     beside = {p: row for p, row in filled.items() if top <= p < start and not is_comment(row[0])}
-    units_at = next(
-        (p for p, row in beside.items() if p != header_at and _gives_units(row, p > header_at)), None
-    )
+    giving_units = (p for p, row in beside.items() if p != header_at and _gives_units(row, p > header_at))
+    units_at = next(giving_units, None)
     if header_at in beside:
-        levels = {
-            p: row
-            for p, row in beside.items()
-            if (p in candidates or p < header_at) and p != units_at and len(row) == len(header)
-        }
+        naming = (p for p in beside if (p in candidates or p < header_at) and p != units_at)
+        levels = {p: rows[p] for p in naming if len(rows[p]) == len(header)}
         header = _joined_levels(header, header_at, levels, rows[start - 1])
     if len(header) == body.used_width - 1:
         header = ["", *header]
     width = max(used_width(header), body.width)
     units = None
     if units_at is not None and (not is_spaced or len(rows[units_at]) == width):
-        units = [*rows[units_at], *[""] * width][:width]
-        units = ["" if is_missing(unit) or is_unit_name(unit) else unit for unit in units]
+        units = [
+            "" if is_missing(unit) or is_unit_name(unit) else unit for unit in padded(rows[units_at], width)
+        ]
     titles = frozenset(row[0] for row in above if row[0] and not is_value(row[0]))
-    return HeaderLayout([*header, *[""] * width][:width], start, width, body.used_width, units, titles)
+    return HeaderLayout(padded(header, width), start, width, body.used_width, units, titles)
 
 
 def _names_groups(row: Row, width: int) -> bool:
     """Whether a row is like `,pump,,motor,`, too sparse for a header since its cells were merged."""
-    return (
-        len(row) == width > 2
-        and bool(row[1])
-        and not any(map(is_value, row))
-        and (not row[0] or any(row[2:]))
-    )
+    has_shape = len(row) == width > 2 and bool(row[1]) and (not row[0] or any(row[2:]))
+    return has_shape and not any(map(is_value, row))
 
 
 def _gives_units(row: Row, is_below_header: bool) -> bool:
@@ -84,10 +78,8 @@ def _gives_units(row: Row, is_below_header: bool) -> bool:
 
 def _filled_rightward(row: Row) -> Row:
     """Merged cells leave blanks to the right of a group's name."""
-    filled = [""]
-    for cell in row[1:]:
-        filled.append(cell or filled[-1])
-    return [row[0], *filled[1:]]
+    groups: Iterable[str] = accumulate(row[1:], lambda group, cell: cell or group)
+    return [row[0], *groups]
 
 
 def _repeats(row: Row) -> bool:
@@ -99,11 +91,8 @@ def _joined_levels(header: Row, header_at: int, levels: dict[int, Row], last_abo
     """Names from several rows, where pandas wrote the levels of its columns or one row alone repeats."""
     # pandas starts each level with its name, if any, and gives the name of the index a row of its own.
     has_index_row = bool(last_above[0]) and len(last_above) > 1 and not any(last_above[1:])
-    has_groups = (
-        header_at - 1 in levels
-        and _repeats(levels[header_at - 1])
-        and bool(levels[header_at - 1][0]) == bool(header[0])
-    )
+    above = levels.get(header_at - 1)
+    has_groups = above is not None and _repeats(above) and bool(above[0]) == bool(header[0])
     if not is_time_name(header[0]) and (has_index_row or has_groups):
         first, used = last_above[0] if has_index_row else "", list(levels)
     elif _repeats(header):
@@ -132,9 +121,8 @@ def _find_data(filled: dict[int, Row], body: Body, is_spaced: bool) -> tuple[lis
         if candidates and body.describes_columns(row) and position - 1 in (candidates[-1], *described):
             described.append(position)
             continue
-        if not body.is_names(_as_names(row, is_spaced), is_spaced) or (
-            candidates and body.could_be_data(row)
-        ):
+        is_names = body.is_names(_as_names(row, is_spaced), is_spaced)
+        if not is_names or (candidates and body.could_be_data(row)):
             continue
         is_adjacent = candidates and (position - 1 in (candidates[-1], *described) or is_units(row))
         candidates = [*candidates, position] if is_adjacent else [position]
@@ -176,14 +164,8 @@ def _rank(row: Row, position: int, is_spaced: bool) -> tuple[bool, bool, bool, b
     has_role = any(is_time_name(name) or is_label_name(name) for name in names)
     is_wordy = has_role or not is_units(row)
     is_remark = is_comment(row[0]) and row[0] != "#"
-    return (
-        is_wordy,
-        not is_remark,
-        has_role,
-        not is_about(row),
-        len(names),
-        position if is_wordy else -position,
-    )
+    nearness = position if is_wordy else -position  # Names stand next to the data, and units below the names.
+    return is_wordy, not is_remark, has_role, not is_about(row), len(names), nearness
 
 
 def _has_numbers_for_names(first: Row, body: Body, notes: Notes) -> bool:

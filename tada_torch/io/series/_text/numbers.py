@@ -10,22 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tada_torch.io.series import cells
 from tada_torch.io.series._options import Options, hint
 from tada_torch.io.series._table import RawTable, is_text, shown, spread_sample
-from tada_torch.io.series.cells import (
-    STATE_WORDS,
-    decimal_marks,
-    is_missing,
-    parse_number,
-    readings,
-    split_unit,
-    state_values,
-    unit_factor,
-)
 
 _AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}%s\d{3}$"
 _QUANTITY = r"^(?P<before>[$€£]?) ?(?P<number>[-+]?\d[\d.,]*) ?(?P<after>(?:[KM] )?[\pL\p{No}%°$€£/]*)$"
-_VERDICTS = {"anomaly", "anomalous", "abnormal", "attack", "outlier", "fault", "faulty", "broken"}
+VERDICTS = {"anomaly", "anomalous", "abnormal", "attack", "outlier", "fault", "faulty"}
 _MAX_STATE_LENGTH = 24
 
 
@@ -54,7 +45,7 @@ class NumberReader:
         self._table, self._names, self._decimal = table, names, options.decimal
         self._states, self._units = options.states, options.units
         self._missing_words = {word.strip().lower() for word in options.missing}
-        numbers = [parse_number(word) for word in options.missing]
+        numbers = [cells.parse_number(word) for word in options.missing]
         self._sentinels = pa.array([number for number in numbers if number is not None], pa.float64())
         self._converted: dict[int, Numbers | None] = {}
 
@@ -80,47 +71,49 @@ class NumberReader:
         return replace(numbers, values=values)
 
     def _is_missing(self, cell: str) -> bool:
-        return is_missing(cell) or cell.lower() in self._missing_words
+        return cells.is_missing(cell) or cell.lower() in self._missing_words
+
+    def _sample(self, column: pa.ChunkedArray) -> list[str]:
+        return [cell for cell in spread_sample(column) if not self._is_missing(cell)]
 
     def _parse(self, column: pa.ChunkedArray, name: str) -> Numbers | None:
-        sample = [cell for cell in spread_sample(column) if not self._is_missing(cell)]
+        sample = self._sample(column)
         has_digits = any(character.isdigit() for cell in sample for character in cell)
         if name in self._states or (not has_digits and len(set(sample)) <= 8):
             if states := self._parse_states(column, name):
                 return states
-        elif unit := _usual_unit(sample):
-            return self._parse_quantities(column, name, self._units.get(name, unit))
-        elif name in self._units:
-            return self._parse_quantities(column, name, self._units[name])
+        elif unit := self._units.get(name) or _usual_unit(sample):
+            return self._parse_quantities(column, name, unit)
         return self._parse_plain(column, name, sample)
 
     def _parse_states(self, column: pa.ChunkedArray, name: str) -> Numbers | None:
         """A column of two words, such as Running and Stopped, as 1 and 0."""
-        cells = pc.utf8_lower(column).combine_chunks().dictionary_encode()
-        words = cells.dictionary.to_pylist()
-        counts = dict(zip(words, np.bincount(cells.indices.drop_null()).tolist(), strict=True))
-        present = {word for word in words if word in STATE_WORDS or not self._is_missing(word)}
+        coded = pc.utf8_lower(column).combine_chunks().dictionary_encode()
+        words = coded.dictionary.to_pylist()
+        counts = dict(zip(words, np.bincount(coded.indices.drop_null()).tolist(), strict=True))
+        present = {word for word in words if word in cells.STATE_WORDS or not self._is_missing(word)}
         present -= self._missing_words
-        known = present & STATE_WORDS.keys()
+        known = present & cells.STATE_WORDS.keys()
         if len(present) > 2 and len(known) > 2:
-            known -= {word for word in known if is_missing(word)}
+            known -= {word for word in known if cells.is_missing(word)}
         if name in self._states:
             meanings: dict[str, float] | None = dict(zip(self._states[name], (0.0, 1.0), strict=True))
-        elif len(present) > 2 and len(known) == 2 and sum(map(counts.__getitem__, known)) > 0.9 * len(cells):
-            meanings = state_values(known)
+        elif len(present) > 2 and len(known) == 2 and sum(map(counts.__getitem__, known)) > 0.9 * len(coded):
+            meanings = cells.state_values(known)
         else:
-            is_remark = (
-                2 * column.null_count > len(column) or max(map(len, words), default=0) > _MAX_STATE_LENGTH
+            longest = max(map(len, words), default=0)
+            is_remark = 2 * column.null_count > len(column) or longest > _MAX_STATE_LENGTH
+            is_doubtful = present != known and (is_remark or present & {*VERDICTS, "broken"})
+            meanings = (
+                None if is_doubtful or all(map(cells.is_missing, present)) else cells.state_values(present)
             )
-            is_doubtful = present != known and (is_remark or present & _VERDICTS)
-            meanings = None if is_doubtful or all(map(is_missing, present)) else state_values(present)
         if meanings is None:
             return None
-        values = pa.array([meanings.get(word, np.nan) for word in words], pa.float64()).take(cells.indices)
-        is_own_choice = any(STATE_WORDS.get(word) != value for word, value in meanings.items())
+        values = pa.array([meanings.get(word, np.nan) for word in words], pa.float64()).take(coded.indices)
+        is_own_choice = any(cells.STATE_WORDS.get(word) != value for word, value in meanings.items())
         numbers = Numbers(pa.chunked_array([values]), states=list(meanings) if is_own_choice else None)
         if others := [word for word in words if word not in meanings and not self._is_missing(word)]:
-            row = pc.index(cells.indices, words.index(others[0])).as_py()
+            row = pc.index(coded.indices, words.index(others[0])).as_py()
             n_words = sum(counts[word] for word in others)
             return replace(numbers, n_words=n_words, first_word=column[row].as_py(), first_word_row=row)
         return numbers
@@ -132,19 +125,17 @@ class NumberReader:
         units = pc.binary_join_element_wise(before, after, "").dictionary_encode()
         found = units.dictionary.to_pylist()
         # A bare number beside `1.2 K` is a count. Elsewhere it is in the column's unit.
-        bare_factor = (unit_factor("", unit) if len(found) > 1 else None) or 1.0
-        factors = [unit_factor(other, unit) if other else bare_factor for other in found]
+        bare_factor = (cells.unit_factor("", unit) if len(found) > 1 else None) or 1.0
+        factors = [cells.unit_factor(other, unit) if other else bare_factor for other in found]
         factor = pa.array(factors, pa.float64()).take(units.indices)
         bare = pa.chunked_array([pc.if_else(factor.is_valid(), digits, column.combine_chunks())])
-        numbers = self._parse_plain(
-            bare, name, [cell for cell in spread_sample(bare) if not self._is_missing(cell)]
-        )
+        numbers = self._parse_plain(bare, name, self._sample(bare))
         if numbers is None:
             return None
         return replace(numbers, values=pc.multiply(numbers.values, factor.fill_null(1.0)), unit=unit)
 
     def _parse_plain(self, column: pa.ChunkedArray, name: str, sample: list[str]) -> Numbers | None:
-        if len(set(sample)) > 50 and not any(map(readings, sample)):
+        if len(set(sample)) > 50 and not any(map(cells.readings, sample)):
             return None
         decimal = self._decimal or self._decimal_mark(column, sample, name)
         if decimal == ".":
@@ -161,7 +152,7 @@ class NumberReader:
         other_rows = np.flatnonzero(pc.and_not(column.is_valid(), is_plain).to_numpy())
         others = column.take(other_rows).combine_chunks().dictionary_encode()
         parsed = [
-            np.nan if self._is_missing(cell) else parse_number(cell, decimal)
+            np.nan if self._is_missing(cell) else cells.parse_number(cell, decimal)
             for cell in others.dictionary.to_pylist()
         ]
         codes = others.indices.to_numpy()
@@ -179,11 +170,11 @@ class NumberReader:
         if self._table.decimal:
             return {self._table.decimal}
         texts = filter(is_text, self._table.columns)
-        return decimal_marks(cell for column in texts for cell in spread_sample(column))
+        return cells.decimal_marks(cell for column in texts for cell in spread_sample(column))
 
     def _decimal_mark(self, column: pa.ChunkedArray, sample: list[str], name: str) -> str:
         """The column's own proof comes first, then that of the other columns."""
-        marks = decimal_marks(sample)
+        marks = cells.decimal_marks(sample)
         if len(marks) == 1:
             return marks.pop()
         with_comma = column.filter(pc.match_substring_regex(column, _AMBIGUOUS % ","))
@@ -197,19 +188,22 @@ class NumberReader:
             return "."
         cell = (with_comma if len(with_comma) else with_point)[0].as_py()
         raise ValueError(
-            f"{shown(cell)} in column {shown(name)} could be {parse_number(cell, ','):g} or "
-            f"{parse_number(cell, '.'):g}; pass {hint('decimal', ',')} or {hint('decimal', '.')}"
+            f"{shown(cell)} in column {shown(name)} could be {cells.parse_number(cell, ','):g} or "
+            f"{cells.parse_number(cell, '.'):g}; pass {hint('decimal', ',')} or {hint('decimal', '.')}"
         )
 
 
 def _usual_unit(sample: list[str]) -> str | None:
     """The commonest unit, if nearly all cells carry it or a multiple of it, as in `980 ms` and `1.2 s`."""
     units = Counter(
-        parts[1] if (parts := split_unit(cell)) else "" if readings(cell) else None for cell in sample
+        parts[1] if (parts := cells.split_unit(cell)) else "" if cells.readings(cell) else None
+        for cell in sample
     )
     usual = max(filter(None, units), key=units.__getitem__, default=None)
     if usual is None:
         return None
-    fitting = sum(count for unit, count in units.items() if unit is not None and unit_factor(unit, usual))
+    fitting = sum(
+        count for unit, count in units.items() if unit is not None and cells.unit_factor(unit, usual)
+    )
     # One `5k` among bare numbers is more likely a slip than a format.
     return usual if fitting >= 0.9 * len(sample) and units[""] <= 0.98 * len(sample) else None

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._table import Notes, RawTable, check_width, counted, is_text, shown, spread_sample
-from tada_torch.io.series._text.body import Row
+from tada_torch.io.series._text.body import Row, padded
 from tada_torch.io.series._text.header import HeaderLayout, find_layout
 from tada_torch.io.series.cells import is_comment, is_missing, is_value
 
@@ -26,7 +26,7 @@ def table_from_rows(rows: Sequence[Row], options: Options, notes: Notes) -> RawT
     """A table from rows of cells, as a sheet or a transposed file has them."""
     width = max(map(len, rows), default=0)
     check_width(width, options)
-    rows = [[*row, *[""] * (width - len(row))] for row in rows]
+    rows = [padded(row, width) for row in rows]
     layout = find_layout(rows[:HEAD_ROWS], options.header, notes)
     columns = zip(*rows[layout.first_data_row :], strict=True)
     return data_table([pa.chunked_array([cells], pa.string()) for cells in columns], layout, notes)
@@ -98,11 +98,8 @@ def _repeated_headers(table: RawTable) -> list[int]:
     if table.header is None:
         return []
     named = [(name, column) for name, column in zip(table.header, table.columns, strict=True) if name][:8]
-    if (
-        not named
-        or not all(is_text(column) for _, column in named)
-        or all(is_value(name) for name, _ in named)
-    ):
+    is_all_text = all(is_text(column) for _, column in named)
+    if not is_all_text or all(is_value(name) for name, _ in named):
         return []
     return sorted(set.intersection(*(set(_rows_where(pc.equal(column, name))) for name, column in named)))
 

@@ -21,13 +21,16 @@ _ROUND_PERIODS = np.array(
 ).round(12)
 
 
-def seconds_per_unit(name: Hashable) -> float:
+def seconds_per_unit(name: Hashable, default: float = 1.0) -> float:
     """Numbers are seconds unless the column's name says otherwise, as `elapsed_ms` does."""
-    return UNIT_SECONDS.get(name_words(str(name or "")).rpartition(" ")[2], 1.0)
+    return UNIT_SECONDS.get(name_words(str(name or "")).rpartition(" ")[2], default)
 
 
-def as_utc(times: pd.DatetimeIndex) -> np.ndarray:
-    return (times if times.tz is None else times.tz_convert(None)).to_numpy()
+def time_kind(times: pd.Index | None) -> str:
+    """Only times of one kind can be compared."""
+    if isinstance(times, pd.DatetimeIndex):
+        return "local" if times.tz is None else "zoned"
+    return "numbers"
 
 
 def end_to_end(parts: list[pd.Index]) -> pd.Index:
@@ -40,7 +43,7 @@ def end_to_end(parts: list[pd.Index]) -> pd.Index:
 def elapsed(times: pd.Index) -> np.ndarray:
     """Seconds from a fixed start. Missing times are NaN."""
     if isinstance(times, pd.DatetimeIndex):
-        stamps = as_utc(times)
+        stamps = times.to_numpy(f"M8[{times.unit}]")
         return (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
     return times.to_numpy(np.float64) * seconds_per_unit(times.name)
 
@@ -84,11 +87,10 @@ def measure_spacing(times: pd.Index, options: Options, notes: Notes) -> tuple[fl
         return None, np.array([], int)
     is_gap = steps > (options.max_gap or GAP_STEPS * usual)
     is_ordinary = (steps > 0) & ~is_gap
+    after_gaps = np.flatnonzero(is_gap) + 1
     if is_as_given:
-        return usual, np.array([], int) if share_near(steps, usual, 0.25) < 0.5 else np.flatnonzero(
-            is_gap
-        ) + 1
-    report_gaps(times, np.flatnonzero(is_gap) + 1, usual, notes)
+        return usual, after_gaps if share_near(steps, usual, 0.25) >= 0.5 else after_gaps[:0]
+    report_gaps(times, after_gaps, usual, notes)
     if (uneven := 1 - share_near(steps[is_ordinary], usual, 0.25)) > _UNEVEN_SHARE:
         notes.warnings.append(
             f"sampling is uneven: {uneven:.0%} of steps are far from the usual {format_duration(usual)}; "

@@ -10,11 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tada_torch.io.series._durations import UNIT_SECONDS
 from tada_torch.io.series._options import DateOrder, Options, hint
 from tada_torch.io.series._table import shown
+from tada_torch.io.series._time.spacing import seconds_per_unit
 from tada_torch.io.series.cells import MISSING_WORDS, MONTH_NAME, parse_number
-from tada_torch.io.series.names import name_words
 
 _PARTS = (
     r"(?i)^(?P<date>.*?)(?:[T_, ]*(?P<hour>\d+):(?P<minute>\d\d)(?::(?P<second>\d\d))?"
@@ -29,6 +28,8 @@ _DAY = 86_400
 _EPOCH_SECONDS = (6e8, 4.2e9)  # 1989 to 2103
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 DAY_NUMBERS = "spreadsheet day numbers"
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+MIDNIGHT = r"[T ]00:00(:00(\.0+)?)?$"  # which some exports add to a bare date
 _DAYS_TO_1970, _DAYS_TO_2100 = 25_569, 73_051  # as a spreadsheet counts
 
 
@@ -70,8 +71,8 @@ def parse_timestamps(column: pa.ChunkedArray, name: str, options: Options) -> pd
         times = _parse_parts(column, name, options)
     else:
         pattern = options.time_format
-        times = pd.Index(
-            pd.to_datetime(column.to_pandas(), format=pattern, errors="coerce", utc="%z" in pattern)
+        times = pd.to_datetime(
+            pd.Index(column.to_pandas()), format=pattern, errors="coerce", utc="%z" in pattern
         )
     unread = np.flatnonzero(times.isna() & column.is_valid().to_numpy())
     if len(unread):
@@ -81,6 +82,10 @@ def parse_timestamps(column: pa.ChunkedArray, name: str, options: Options) -> pd
             f"or {hint('time_column', False)}"
         )
     return times
+
+
+def is_time_of_day(cells: list[str]) -> bool:
+    return bool(cells) and all(":" in cell[:3] for cell in cells)
 
 
 def _iso_type(column: pa.ChunkedArray) -> pa.DataType:
@@ -117,14 +122,11 @@ def _parse_parts(column: pa.ChunkedArray, name: str, options: Options) -> pd.Ind
         return pd.Index(_unwrapped(seconds, 3600 if _is_minutes_and_seconds(parts) else _DAY))
 
     zones = parts["zone"].dictionary_encode()
-    offsets = np.array([_zone_seconds(zone) for zone in zones.dictionary.to_pylist()])[
-        zones.indices.to_numpy()
-    ]
+    offsets = np.array(list(map(_zone_seconds, zones.dictionary.to_pylist())))[zones.indices.to_numpy()]
     is_zoned = not np.isnan(offsets[column.is_valid().to_numpy()]).any()
     seconds[seconds > _DAY] = np.nan
-    clock = pd.to_timedelta(np.round((seconds - offsets if is_zoned else seconds) * 1e6), unit="us").as_unit(
-        "us"
-    )
+    microseconds = np.round((seconds - offsets if is_zoned else seconds) * 1e6)
+    clock = pd.to_timedelta(microseconds, unit="us").as_unit("us")
     candidates = {
         order: pd.DatetimeIndex([_parse_date(text, order) for text in texts]).as_unit("us")[codes] + clock
         for order in ([options.date_order] if options.date_order else _possible_orders(texts))
@@ -146,12 +148,8 @@ def _clock_seconds(parts: dict[str, pa.Array]) -> np.ndarray:
     def starts(part: str, letter: str) -> np.ndarray:
         return pc.starts_with(parts[part], letter, ignore_case=True).to_numpy(zero_copy_only=False)
 
-    hour, minute, second, fraction = (
-        number("hour"),
-        number("minute"),
-        number("second"),
-        number("fraction", "0."),
-    )
+    hour, minute, second = map(number, ("hour", "minute", "second"))
+    fraction = number("fraction", "0.")
     if _is_minutes_and_seconds(parts):
         return 60 * hour + minute + fraction
     hour = np.where(starts("half", "p"), hour % 12 + 12, np.where(starts("half", "a"), hour % 12, hour))
@@ -182,9 +180,8 @@ def _possible_orders(texts: list[str]) -> list[str]:
     match = next((match for match in matches if len(match[1]) < 4), None)
     if match is None:
         return ["dmy"]
-    orders = (
-        ["dmy"] if match[2] == "." and not any(_is_month_first(text) for text in texts) else ["dmy", "mdy"]
-    )
+    is_day_first = match[2] == "." and not any(map(_is_month_first, texts))
+    orders = ["dmy"] if is_day_first else ["dmy", "mdy"]
     return orders if len(match[4]) == 4 else [*orders, "ymd"]
 
 
@@ -199,10 +196,10 @@ def _parse_date(text: str, order: str) -> datetime.datetime | None:
             year = "%Y" if len(fields["y"]) == 4 else "%y"
             return datetime.datetime.strptime("{y} {m} {d}".format(**fields), f"{year} %m %d")
         lengths = [len(number) for number in re.findall(r"\d+", text)]
-        has_month_and_year = re.search(MONTH_NAME, text, re.IGNORECASE) and (
-            len(lengths) == 2 or lengths == [4]
-        )
-        if has_month_and_year or re.fullmatch(r"\d{8}|\d{4}-\d\d", text):
+        has_year = len(lengths) == 2 or lengths == [4]
+        if (has_year and re.search(MONTH_NAME, text, re.IGNORECASE)) or re.fullmatch(
+            r"\d{8}|\d{4}-\d\d", text
+        ):
             return pd.to_datetime([text], format="mixed", yearfirst=order == "ymd")[0].to_pydatetime()
     except (ValueError, OverflowError):
         pass
@@ -212,10 +209,9 @@ def _parse_date(text: str, order: str) -> datetime.datetime | None:
 def _choose_order(
     candidates: dict[str, pd.DatetimeIndex], column: pa.ChunkedArray, name: str
 ) -> pd.DatetimeIndex:
-    fewest = min(np.count_nonzero(times.isna()) for times in candidates.values())
-    fitting = {
-        order: times for order, times in candidates.items() if np.count_nonzero(times.isna()) == fewest
-    }
+    unread = {order: np.count_nonzero(times.isna()) for order, times in candidates.items()}
+    fewest = min(unread.values())
+    fitting = {order: times for order, times in candidates.items() if unread[order] == fewest}
     first = next(iter(fitting.values()))
     if fewest > column.null_count:
         return first
@@ -229,11 +225,8 @@ def _choose_order(
     if all(times.equals(first) for times in fitting.values()):
         return first
     # A recording that runs through midnight goes on the next day, not a month later.
-    unbroken = [
-        times
-        for times in fitting.values()
-        if np.diff(times.dropna().sort_values().to_numpy()).max(initial=0) < np.timedelta64(1, "D")
-    ]
+    steps = {order: np.diff(times.dropna().sort_values().to_numpy()) for order, times in fitting.items()}
+    unbroken = [fitting[order] for order in fitting if (steps[order] < np.timedelta64(1, "D")).all()]
     if len(unbroken) == 1:
         return unbroken[0]
     choices = " or ".join(f"{hint('date_order', order)} for {_ORDER_NAMES[order]}" for order in fitting)
@@ -283,8 +276,7 @@ def number_form(values: np.ndarray, name: str) -> str:
 
 def may_be_day_numbers(values: np.ndarray, name: str) -> bool:
     """Whether a spreadsheet would show dates of our era. Seconds since midnight have the same size."""
-    last_word = name_words(name).rpartition(" ")[2]
-    is_duration = UNIT_SECONDS.get(last_word, _DAY) != _DAY or "elapsed" in name.lower()
+    is_duration = seconds_per_unit(name, _DAY) != _DAY or "elapsed" in name.lower()
     return not is_duration and bool(_DAYS_TO_1970 <= np.nanmin(values) <= np.nanmax(values) < _DAYS_TO_2100)
 
 

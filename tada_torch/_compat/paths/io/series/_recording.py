@@ -1,1 +1,1 @@
-from tada_torch.io.series._shaping.recording import to_period
+from tada_torch.io.series._shaping.finish import to_period

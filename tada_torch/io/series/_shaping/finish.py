@@ -1,49 +1,23 @@
 """From readings whose roles are known to a Series: ordering, resampling and the summary."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tada_torch.io.series._durations import format_duration
 from tada_torch.io.series._options import Options, as_seconds, hint
+from tada_torch.io.series._readings import Recording, Track
 from tada_torch.io.series._series import Series
-from tada_torch.io.series._shaping.grid import Rows, Track, align, hold_slow_channels, is_slow
+from tada_torch.io.series._shaping.grid import Rows, align, hold_slow_channels, is_slow
 from tada_torch.io.series._shaping.order import order_rows
 from tada_torch.io.series._table import Notes, counted, listed, naming_errors
 from tada_torch.io.series._time.spacing import measure_spacing
 from tada_torch.io.series.names import in_number_order
 
-SAME_PERIOD = 0.05
-
-
-@dataclass
-class Recording:
-    """Readings in the input's order: a matrix of `values`, or `tracks` if rows differ by channel."""
-
-    name: str
-    channels: list[str]
-    named: bool
-    notes: Notes
-    values: np.ndarray | None = None
-    is_bad: np.ndarray | None = None  # cells of `values` that are missing for their quality
-    tracks: list[Track] = field(default_factory=list)
-    times: pd.Index | None = None
-    time_role: str = "no time column"
-    labels: np.ndarray | None = None  # -1 in rows that carry none
-    label_role: str = "no labels"
-    left_out: dict[str, list[str]] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
-    row_labels: pd.Index | None = None
-    n_clocks: int = 1  # with a time column for each sensor, `times` holds them end to end
-    positions: np.ndarray | None = None
-
-    def as_tracks(self) -> list[Track]:
-        if self.values is None:
-            return self.tracks
-        return [_track(self.values, self.is_bad, channel) for channel in range(len(self.channels))]
+SAME_PERIOD = 0.05  # periods that differ by no more than this share count as equal
+_SAMPLE_ROWS = 300  # enough to show which channels are often empty
 
 
 def finish(recording: Recording, options: Options) -> Series:
@@ -65,29 +39,17 @@ def finish(recording: Recording, options: Options) -> Series:
         )
     names = listed(channels, 8 if len(channels) <= 8 else 2) if recording.named else "no header"
     size = f"{counted(len(rows.values), 'row')}, {counted(len(channels), 'channel')} ({names})"
-    chosen = replace(
-        options,
-        states={**options.states, **notes.states},
-        units={**options.units, **notes.units},
-        resample=rows.period if rows.is_resampled else options.resample,
-    )
     for warning in notes.warnings:
         warnings.warn(f"{recording.name}: {warning}", stacklevel=3)
     return Series(
-        values=rows.values,
+        **vars(rows),
         channels=channels,
         named=recording.named,
-        times=rows.times,
-        labels=rows.labels,
-        file_rows=rows.file_rows,
         summary=f"{recording.name}: {'; '.join([size, *roles, *notes.remarks])}",
         name=recording.name,
-        period=rows.period,
-        breaks=tuple(rows.breaks),
         units=recording.units,
-        options=chosen.as_json(),
+        options=notes.added_to(options).as_json(),
         notes=(*notes.remarks, *notes.warnings),
-        source_rows=rows.source_rows,
         source_positions=recording.positions,
         holds=notes.holds,
     )
@@ -114,35 +76,29 @@ def _final_rows(recording: Recording, options: Options) -> Rows:
         values, source_rows = values[order], np.argsort(order)
         labels, is_bad = (None if array is None else array[order] for array in (labels, is_bad))
     is_ordered = times.is_monotonic_increasing
-    slow = _slow_channels(values, is_bad) if options.resample is None and is_ordered else {}
+    ordered = replace(recording, values=values, is_bad=is_bad)
+    slow = _slow_channels(ordered, values) if options.resample is None and is_ordered else {}
     if options.resample or (slow and np.isnan(values).mean(axis=0).min() > 0.01):
         if not is_ordered:
             raise ValueError(
                 f"its time goes back, so it cannot be resampled unless you pass {hint('sort', True)}"
             )
-        tracks = [_track(values, is_bad, channel) for channel in range(len(channels))]
-        rows = align(times, tracks, labels, channels, options, notes)
+        rows = align(times, ordered.as_tracks(), labels, channels, options, notes)
         return replace(rows, source_rows=_chained(source_rows, rows.source_rows))
     if slow:
         hold_slow_channels(values, slow, times, channels, options, notes)
     is_timed = ~np.asarray(recording.times.isna())
     timed = np.flatnonzero(is_timed if order is None else is_timed[order])
     period, breaks = measure_spacing(times if len(timed) == len(times) else times[timed], options, notes)
-    return Rows(values, times, labels, period, timed[breaks].tolist(), source_rows, order)
+    return Rows(values, times, labels, period, tuple(timed[breaks].tolist()), source_rows, order)
 
 
-def _track(values: np.ndarray, is_bad: np.ndarray | None, channel: int) -> Track:
-    is_read = ~np.isnan(values[:, channel])
-    rows = np.flatnonzero(is_read if is_bad is None else is_read | is_bad[:, channel])
-    return Track(rows, values[rows, channel])
-
-
-def _slow_channels(values: np.ndarray, is_bad: np.ndarray | None) -> dict[int, Track]:
-    sample = (
-        values if len(values) <= 300 else values[np.random.default_rng(0).integers(len(values), size=300)]
-    )
+def _slow_channels(recording: Recording, values: np.ndarray) -> dict[int, Track]:
+    sample = values
+    if len(values) > _SAMPLE_ROWS:
+        sample = values[np.random.default_rng(0).integers(len(values), size=_SAMPLE_ROWS)]
     sparse = np.flatnonzero(np.isnan(sample).mean(axis=0) > 0.2).tolist()
-    tracks = {channel: _track(values, is_bad, channel) for channel in sparse}
+    tracks = {channel: recording.track(channel) for channel in sparse}
     return {channel: track for channel, track in tracks.items() if is_slow(track.rows, len(values))}
 
 
@@ -183,16 +139,7 @@ def to_period(series: Series, period: Any) -> Series:
         tracks = [Track(every_row, column) for column in series.values.T]
         rows = align(series.times, tracks, series.labels, series.channels, options, notes)
     warnings.warn(f"{name}: {notes.warnings[0]}", stacklevel=2)
-    return replace(
-        series,
-        values=rows.values,
-        times=rows.times,
-        labels=rows.labels,
-        file_rows=None,
-        summary=f"{series.summary}; resampled to {counted(len(rows.values), 'row')} of {wanted}",
-        period=seconds,
-        breaks=tuple(rows.breaks),
-        options=options.as_json(),
-        notes=(*series.notes, *notes.remarks, *notes.warnings),
-        source_rows=_chained(series.source_rows, rows.source_rows),
-    )
+    rows = replace(rows, source_rows=_chained(series.source_rows, rows.source_rows))
+    summary = f"{series.summary}; resampled to {counted(len(rows.values), 'row')} of {wanted}"
+    phrases = (*series.notes, *notes.remarks, *notes.warnings)
+    return replace(series, **vars(rows), summary=summary, options=options.as_json(), notes=phrases)
