@@ -1,6 +1,7 @@
 """Read multivariate time series from files and data frames, as people and plants give them.
 
-The modules `cells` and `names` hold the rules for one cell and one column name.
+docs/architecture.md says which sub-package does what. The modules `cells` and `names` hold the rules for
+one cell and one column name.
 """
 
 from importlib import import_module
@@ -9,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 from tada_torch._compat import old_paths
 
 if TYPE_CHECKING:
+    from tada_torch.io.series._containers.formats import SERIES_SUFFIXES
     from tada_torch.io.series._durations import format_duration, parse_duration
     from tada_torch.io.series._frames import as_series, is_frame
     from tada_torch.io.series._live.clock import Clock, LiveReading
     from tada_torch.io.series._live.lines import LineParser
     from tada_torch.io.series._live.records import MalformedLineError, RecordReader
     from tada_torch.io.series._many import SeriesSet, find_files, read_many
-    from tada_torch.io.series._read import SERIES_SUFFIXES, read_series
+    from tada_torch.io.series._read import read_series
     from tada_torch.io.series._series import Series
     from tada_torch.io.series._shaping.finish import to_period
     from tada_torch.io.series._text.encoding import wide_encoding
@@ -44,13 +46,14 @@ __all__ = [
 
 # Loaded on first use, so that a duration or one line of text costs no pandas import.
 _HOMES = {
+    "_containers.formats": ("SERIES_SUFFIXES",),
     "_durations": ("format_duration", "parse_duration"),
     "_frames": ("as_series", "is_frame"),
     "_live.clock": ("Clock", "LiveReading"),
     "_live.lines": ("LineParser",),
     "_live.records": ("MalformedLineError", "RecordReader"),
     "_many": ("SeriesSet", "find_files", "read_many"),
-    "_read": ("SERIES_SUFFIXES", "read_series"),
+    "_read": ("read_series",),
     "_series": ("Series",),
     "_shaping.finish": ("to_period",),
     "_text.encoding": ("wide_encoding",),

@@ -1,8 +1,6 @@
 """From pandas, Polars and Arrow tables to a Series."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tada_torch.io.series import names
-from tada_torch.io.series._containers.arrow import (
-    column_name,
-    indexed_table,
-    simplified,
-    table_from_arrow,
-    transposed,
-)
+from tada_torch.io.series._containers import arrow
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._readings import Recording
 from tada_torch.io.series._roles.assemble import leave_out_clocks, record_one
@@ -24,22 +16,6 @@ from tada_torch.io.series._roles.matrix import clean_values
 from tada_torch.io.series._series import Series
 from tada_torch.io.series._shaping.finish import finish
 from tada_torch.io.series._table import Notes, RawTable, check_channel_count, naming_errors, shown
-
-_ROLE_TESTS: tuple[Callable[[str], object], ...] = (
-    names.is_time_name,
-    names.is_possible_time_name,
-    names.mentions_time,
-    names.is_index_name,
-    names.is_id_name,
-    names.is_label_name,
-    names.is_possible_label_name,
-    names.is_wordy_label_name,
-    names.is_annotation_name,
-    names.is_tag_name,
-    names.is_machine_name,
-    names.split_quality_name,
-    lambda name: names.name_key(name).endswith(("label", "failure")),
-)
 
 
 def is_frame(data: Any) -> bool:
@@ -81,11 +57,6 @@ def as_series(frame: Any, *, name: str = "frame", **options: Any) -> Series:
     return finish(recording, parsed)
 
 
-@lru_cache(maxsize=1 << 14)
-def _may_have_a_role(name: str) -> bool:
-    return name != names.clean_name(name) or any(test(name) for test in _ROLE_TESTS)
-
-
 def _is_positional(frame: pd.DataFrame) -> bool:
     return frame.columns.dtype.kind in "iuO" and list(frame.columns) == list(range(frame.shape[1]))
 
@@ -102,7 +73,7 @@ def record_plain_frame(frame: Any, name: str, options: Options) -> Recording | N
     if options.time_column is not None or options.channels is not None or options.missing:
         return None
     index, named = frame.index, not _is_positional(frame)
-    channels = [column_name(label, options) if named else f"ch{label}" for label in frame.columns]
+    channels = [arrow.column_name(label, options) if named else f"ch{label}" for label in frame.columns]
     is_dated = isinstance(index, pd.DatetimeIndex) and index.is_monotonic_increasing and index.is_unique
     counts_rows = index.name is None and index.dtype.kind in "iu" and index.max() < 1e8
     kept = set(options.keep)
@@ -110,7 +81,7 @@ def record_plain_frame(frame: Any, name: str, options: Options) -> Recording | N
         not (is_dated or counts_rows)
         or len(set(channels)) < len(channels)
         or any(dtype.kind not in "fiub" for dtype in frame.dtypes)
-        or any(_may_have_a_role(channel) and channel not in kept for channel in channels)
+        or any(names.suggests_a_role(channel) and channel not in kept for channel in channels)
     ):
         return None
     check_channel_count(len(channels), options)
@@ -131,8 +102,8 @@ def table_from_frame(frame: Any, options: Options) -> RawTable:
     if not is_frame(frame):
         raise TypeError(f"expected a pandas, Polars or Arrow table, got {type(frame).__name__}")
     if not isinstance(frame, pd.DataFrame):
-        arrow = pa.table(frame.collect() if _is_lazy(frame) else frame)
-        return replace(table_from_arrow(arrow, options), is_frame=True)
+        collected = pa.table(frame.collect() if _is_lazy(frame) else frame)
+        return replace(arrow.table_from_arrow(collected, options), is_frame=True)
     if not frame.shape[1]:
         raise ValueError("it has no columns")
     row_labels = _row_labels(frame)
@@ -141,11 +112,11 @@ def table_from_frame(frame: Any, options: Options) -> RawTable:
     cells = [*levels, *(column for _, column in frame.items())]
     columns = [_as_arrow(column) for column in cells]
     if options.transpose:
-        return transposed([simplified(column) for column in columns])
+        return arrow.transposed([arrow.simplified(column) for column in columns])
     is_positional = _is_positional(frame)
-    header = [f"ch{label}" if is_positional else column_name(label, options) for label in frame.columns]
+    header = [f"ch{label}" if is_positional else arrow.column_name(label, options) for label in frame.columns]
     level_names = [f"Unnamed: {p}" if one.name is None else str(one.name) for p, one in enumerate(levels)]
-    table = indexed_table(columns, level_names + header, len(levels))
+    table = arrow.indexed_table(columns, level_names + header, len(levels))
     is_matrix = is_positional and all(dtype.kind in "fiub" for dtype in frame.dtypes)
     return replace(table, is_matrix=is_matrix, is_frame=True, row_labels=row_labels)
 

@@ -16,10 +16,10 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 from tqdm import tqdm
 
+from tada_torch.io.series._containers.formats import SERIES_SUFFIXES, load
 from tada_torch.io.series._containers.unpack import is_named_as_data
 from tada_torch.io.series._frames import is_frame, machine_levels, record_plain_frame, table_from_frame
 from tada_torch.io.series._options import Options
-from tada_torch.io.series._read import SERIES_SUFFIXES, load
 from tada_torch.io.series._roles.assemble import record, record_matrix, split_machines
 from tada_torch.io.series._series import Series
 from tada_torch.io.series._shaping.finish import finish

@@ -181,6 +181,16 @@ def in_number_order(names: Sequence[str]) -> list[str]:
     return numbers if set(names) == set(numbers) else list(names)
 
 
+@lru_cache(maxsize=_CACHED_NAMES)
+def suggests_a_role(name: str) -> bool:
+    """Whether any test here could make a column of numbers under this name other than a plain channel."""
+    whole = (_TIME, _POSSIBLE_TIME, _LABEL, _POSSIBLE_LABEL, _ANNOTATION, _TAG, _MACHINE)
+    tests = (mentions_time, is_index_name, is_id_name, is_wordy_label_name, split_quality_name)
+    key = name_key(name)
+    is_known = any(pattern.fullmatch(key) for pattern in whole) or key.endswith(("label", "failure"))
+    return is_known or any(test(name) for test in tests) or name != clean_name(name)
+
+
 def unit_in_name(name: str) -> str | None:
     """`bar` for `pressure [bar]` or `pressure (bar)`."""
     match = re.fullmatch(r".*\S\s*[(\[]([^()\[\]]+)[)\]]", name)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tada_torch.io.series import _read, read_series
-from tada_torch.io.series._containers import unpack
+from tada_torch.io.series import read_series
+from tada_torch.io.series._containers import formats, unpack
 
 
 def zipped(files):
@@ -74,7 +74,7 @@ FORMATS = {
 @pytest.mark.parametrize("mapped_from", [1, 10**9], ids=["mapped", "in memory"])
 @pytest.mark.parametrize("form", FORMATS)
 def test_format_is_known_from_the_contents(form, mapped_from, clean, read, assert_clean, monkeypatch):
-    monkeypatch.setattr(_read, "_MAPPED_BYTES", mapped_from)
+    monkeypatch.setattr(formats, "_MAPPED_BYTES", mapped_from)
     assert_clean(read(FORMATS[form](clean), name="series"))
 
 
@@ -121,7 +121,7 @@ def test_npy(dtype, order, sensors, read):
 
 
 def test_a_large_npy_is_mapped_and_never_written(sensors, read, tmp_path, monkeypatch):
-    monkeypatch.setattr(_read, "_MAPPED_BYTES", 100)
+    monkeypatch.setattr(formats, "_MAPPED_BYTES", 100)
     array = np.array(sensors, dtype=np.float32)
     array[3, 1] = np.inf
     values = read(npy(array), warns="1 infinite value").values

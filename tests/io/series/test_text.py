@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tada_torch.io.series import _read
+from tada_torch.io.series._containers import formats
 from tada_torch.io.series._text.delimiter import detect_delimiter
 from tada_torch.io.series.cells import parse_number
 from tada_torch.io.series.names import unique_names
@@ -91,7 +91,7 @@ FORMS = {
 @pytest.mark.parametrize("mapped_from", [1, 10**9], ids=["mapped", "in memory"])
 @pytest.mark.parametrize("form", FORMS)
 def test_form_reads_as_the_clean_file(form, mapped_from, clean, read, assert_clean, monkeypatch):
-    monkeypatch.setattr(_read, "_MAPPED_BYTES", mapped_from)
+    monkeypatch.setattr(formats, "_MAPPED_BYTES", mapped_from)
     assert_clean(read(FORMS[form](clean.to_csv(index=False))))
 
 

@@ -13,11 +13,7 @@ from tada_torch.io.series._live.clock import LiveReading
 from tada_torch.io.series._live.records import MalformedLineError, RecordReader, Roles
 from tada_torch.io.series._live.times import time_places
 from tada_torch.io.series._options import DELIMITER_NAMES
-from tada_torch.io.series._text.delimiter import (
-    detect_delimiter,
-    refuse_line_protocol,
-    split_line,
-)
+from tada_torch.io.series._text.delimiter import detect_delimiter, refuse_line_protocol, split_line
 
 # A header may start with a bracket too, but not like this.
 _JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[-\d"{\[\]])')

@@ -34,9 +34,8 @@ class Columns:
         }
         # A pattern chooses among the channels. Only a column named outright is spared the guessing.
         outright = [column for column in options.channels or () if "*" not in str(column)]
-        self.reserved = self.spared.union(
-            self.find(outright, "channels", True), self.time, self.label, self.tags
-        )
+        chosen_outright = self.find(outright, "channels", absent_ok=True)
+        self.reserved = self.spared.union(chosen_outright, self.time, self.label, self.tags)
         self.free = self._without_padding()
         self.first = self.free[0] if self.free else 0
         for position in self._find_some(options.ignore, "ignore"):

@@ -78,11 +78,11 @@ def _drop_value_word(columns: Columns, position: int, stem: str) -> None:
 
 def spread_over_clocks(recording: Recording, clocks: list[Time], first: Time) -> None:
     """Give each channel the times of its own time column, so that rows are never paired by position."""
-    distinct = {time.positions: time.times for time in [first, *clocks]}
+    distinct = {time: time.times for time in [first, *clocks]}
     n_rows = len(first.times)
-    starts = {positions: number * n_rows for number, positions in enumerate(distinct)}
+    starts = {time: number * n_rows for number, time in enumerate(distinct)}
     tracks = zip(recording.as_tracks(), clocks, strict=True)
-    recording.tracks = [Track(rows + starts[time.positions], values) for (rows, values), time in tracks]
+    recording.tracks = [Track(rows + starts[time], values) for (rows, values), time in tracks]
     recording.times = end_to_end(list(distinct.values()))
     recording.values, recording.is_bad, recording.n_clocks = None, None, len(distinct)
     recording.time_role = f"{len(distinct)} time columns"

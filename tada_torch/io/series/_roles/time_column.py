@@ -18,11 +18,10 @@ from tada_torch.io.series.cells import is_missing, is_timestamp
 _MIN_ROWS_FOR_A_PATTERN = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Time:
     times: pd.Index
     description: str
-    positions: tuple[int, ...] = ()
 
 
 def take_time(columns: Columns) -> Time | None:
@@ -93,7 +92,7 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
             "the first column changes steadily and is taken as time; "
             f"if it is a channel, pass {hint('time_column', False)}"
         )
-    return Time(times.rename(name), shown(name) + (f" ({form})" if form else ""), tuple(positions))
+    return Time(times.rename(name), shown(name) + (f" ({form})" if form else ""))
 
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -115,9 +114,8 @@ def holds_timestamps(columns: Columns, position: int) -> bool:
         return True
     # Words under the name of a time are times in a form that needs `time_format`.
     has_format = columns.options.time_format is not None and position == columns.first
-    return (has_format or names.is_time_name(columns.header[position])) and columns.numbers.read(
-        position
-    ) is None
+    is_expected = has_format or names.is_time_name(columns.header[position])
+    return is_expected and columns.numbers.read(position) is None
 
 
 def _best_dated(columns: Columns, dated: list[int]) -> list[int]:

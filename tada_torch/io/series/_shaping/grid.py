@@ -186,11 +186,8 @@ def _share_a_clock(moments: np.ndarray, steps: np.ndarray, step: float, has_slow
     """Whether the times of all readings are those of the busiest channel, give or take dropped ones."""
     if len(moments) == len(steps) + 1 and not has_slow:
         return True
-    return (
-        len(steps) > 0.7 * len(moments)
-        and spacing.share_near(steps, step, 0.25) > 0.7
-        and bool(np.mean(np.diff(moments) < 0.75 * step * _SECOND) < 0.01)
-    )
+    is_regular = len(steps) > _SLOW_SHARE * len(moments) and spacing.share_near(steps, step, 0.25) > 0.7
+    return is_regular and bool(np.mean(np.diff(moments) < 0.75 * step * _SECOND) < 0.01)
 
 
 def _hold_limit(ticks: np.ndarray) -> int:

@@ -58,9 +58,8 @@ def find_layout(
     width = max(used_width(header), body.width)
     units = None
     if units_at is not None and (not is_spaced or len(rows[units_at]) == width):
-        units = [
-            "" if is_missing(unit) or is_unit_name(unit) else unit for unit in padded(rows[units_at], width)
-        ]
+        stated = padded(rows[units_at], width)
+        units = ["" if is_missing(unit) or is_unit_name(unit) else unit for unit in stated]
     titles = frozenset(row[0] for row in above if row[0] and not is_value(row[0]))
     return HeaderLayout(padded(header, width), start, width, body.used_width, units, titles)
 

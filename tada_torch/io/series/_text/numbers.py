@@ -104,9 +104,9 @@ class NumberReader:
             longest = max(map(len, words), default=0)
             is_remark = 2 * column.null_count > len(column) or longest > _MAX_STATE_LENGTH
             is_doubtful = present != known and (is_remark or present & {*VERDICTS, "broken"})
-            meanings = (
-                None if is_doubtful or all(map(cells.is_missing, present)) else cells.state_values(present)
-            )
+            if is_doubtful or all(map(cells.is_missing, present)):
+                return None
+            meanings = cells.state_values(present)
         if meanings is None:
             return None
         values = pa.array([meanings.get(word, np.nan) for word in words], pa.float64()).take(coded.indices)
@@ -202,8 +202,6 @@ def _usual_unit(sample: list[str]) -> str | None:
     usual = max(filter(None, units), key=units.__getitem__, default=None)
     if usual is None:
         return None
-    fitting = sum(
-        count for unit, count in units.items() if unit is not None and cells.unit_factor(unit, usual)
-    )
+    fitting = sum(units[unit] for unit in units if unit is not None and cells.unit_factor(unit, usual))
     # One `5k` among bare numbers is more likely a slip than a format.
     return usual if fitting >= 0.9 * len(sample) and units[""] <= 0.98 * len(sample) else None

@@ -70,10 +70,8 @@ def parse_timestamps(column: pa.ChunkedArray, name: str, options: Options) -> pd
     if options.time_format is None:
         times = _parse_parts(column, name, options)
     else:
-        pattern = options.time_format
-        times = pd.to_datetime(
-            pd.Index(column.to_pandas()), format=pattern, errors="coerce", utc="%z" in pattern
-        )
+        pattern, texts = options.time_format, pd.Index(column.to_pandas())
+        times = pd.to_datetime(texts, format=pattern, errors="coerce", utc="%z" in pattern)
     unread = np.flatnonzero(times.isna() & column.is_valid().to_numpy())
     if len(unread):
         raise ValueError(
