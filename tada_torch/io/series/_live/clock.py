@@ -107,16 +107,18 @@ class Clock(ClockUpgrade):
         time, seconds, values, given = reading[:4]
         assert seconds is not None
         step = 0.0 if self._now is None or is_set else seconds - self._now
-        is_break = is_set or step > self.longest_gap
+        slot = self._slot(seconds)
+        is_break = is_set or (step > self.longest_gap and self._skips_a_row(self._slot(seconds - step), slot))
         self._now = seconds if step >= 0 else self._now
         self._check_rate(step)
-        yield from self._close_rows_before(self._slot(seconds), is_break)
+        yield from self._close_rows_before(slot, is_break)
         if is_break:
-            self._gap, self._read_at[:] = step, -np.inf
+            self._gap, self._emitted = step, None  # No later reading may fill the gap with rows.
+        if is_set:  # The ages of the held readings are unknown.
+            self._read_at[:] = -np.inf
         # An empty cell of a slow channel is no reading. One of a tag says that its sensor is bad.
         fresh = (~np.isnan(values) | (self._holds == 0)) if given is None else given
         self._latest[fresh], self._read_at[fresh] = values[fresh], seconds
-        slot = self._slot(seconds)
         self._pending = [slot, time if slot == seconds else _label(slot, time)]
         is_whole = given is None or bool((self._read_at == seconds).all())
         if is_whole and slot == seconds and (given is None or not self._is_grid):
@@ -173,12 +175,15 @@ class Clock(ClockUpgrade):
         slot = rule.slot_of(seconds, self.period, _ROUNDING * self.period) * self.period
         return seconds if abs(slot - seconds) < _ROUNDING * self.period else slot
 
+    def _skips_a_row(self, earlier: float, later: float) -> bool:
+        return not (self._is_grid and self.period) or later - earlier > 1.5 * self.period
+
     def _close_rows_before(self, slot: float, is_break: bool) -> Iterator[Tick]:
         like = self._pending and self._pending[1]
         if self._pending is not None and (is_break or slot > self._pending[0]):
             yield from self.flush()
         while self._is_grid and self.period and not is_break and self._emitted is not None:
-            if self._emitted + 1.5 * self.period > slot:
+            if not self._skips_a_row(self._emitted, slot):
                 break
             yield self._row(self._emitted + self.period, _label(self._emitted + self.period, like))
 
