@@ -67,7 +67,7 @@ class Meter(nn.Module):
             silent, frozen = self.silent[channel], self.frozen[channel]
             high, low = self.high[channel], self.low[channel]
             for value in values:
-                if value != value:  # NaN. A file cannot use math.isnan under torch 2.6.
+                if not math.isfinite(value):  # torch 2.6 gets both `isnan` and `value != value` wrong.
                     silent += 1
                 else:
                     silent, frozen, last = 0, frozen + 1 if value == last else 1, value

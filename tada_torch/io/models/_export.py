@@ -57,8 +57,7 @@ def written_torchscript(
             torch.jit.save(_script(module), file, _extra_files={"tada.json": json.dumps(facts)})
         with temporary.open("rb") as file:
             loaded = torch.jit.load(file)
-        with torch.jit.optimized_execution(False):  # Optimising takes longer than the few calls of a check.
-            yield loaded
+        yield loaded
     if Path(path).suffix.lower() == ".pt2":
         warn_caller(
             f"{path} is TorchScript, but .pt2 is the suffix of torch.export, whose loader cannot open it. "

@@ -15,7 +15,9 @@ from onnxscript.values import Opset
 DOMAIN = Opset("tada_torch", 1)
 
 _INFINITY = math.inf
-_POWERS = [1 << bit for bit in range(62)]
+# The bits of a word. ONNX Runtime 1.22 misjudges the sign of an int64 with bit 31, and would loop for ever.
+_POWERS = [1 << bit for bit in range(62) if bit != 31]
+_BITS = len(_POWERS)
 _INT32, _INT64, _DOUBLE = TensorProto.INT32, TensorProto.INT64, TensorProto.DOUBLE
 
 
@@ -77,7 +79,7 @@ def is_leading(triangles: INT64, ready: INT32, rank: INT32) -> BOOL:
 
 @script(DOMAIN, default_opset=op)
 def eliminate(sums: INT64, edges: INT64, powers: INT64) -> INT64:
-    ages = op.Range(0, op.Gather(op.Shape(sums), 1) * 62, 1)
+    ages = op.Range(0, op.Gather(op.Shape(sums), 1) * _BITS, 1)
     killed = op.Reshape(op.Range(0, 0, 1), [0, 2], allowzero=1)
     alive = indices(op.ReduceMax(sums, [1]) > 0)
     any_alive = op.Size(alive) > 0
@@ -89,7 +91,7 @@ def eliminate(sums: INT64, edges: INT64, powers: INT64) -> INT64:
             op.Reshape(op.Sign(op.BitwiseAnd(op.Unsqueeze(pivot, [1]), powers)), [-1]) * ages
         )
         carries = op.BitwiseAnd(
-            op.Gather(rows, youngest / 62, axis=1), op.Gather(powers, op.Mod(youngest, 62))
+            op.Gather(rows, youngest / _BITS, axis=1), op.Gather(powers, op.Mod(youngest, _BITS))
         )
         sums = op.BitwiseXor(rows, op.Sign(carries) * pivot)
         killed = op.Concat(
@@ -115,15 +117,17 @@ def loop_edges(rank: INT32, u: INT64, v: INT64, merges: BOOL) -> INT64:
     if op.Size(births) > 0:
         powers = op.Constant(value_ints=_POWERS)
         loop = op.CumSum(opens, 0) - opens
-        words = op.Range(0, (op.Size(births) + 61) / 62, 1)
-        bits = op.Gather(powers, op.Mod(loop, 62)) * opens
+        words = op.Range(0, (op.Size(births) + _BITS - 1) / _BITS, 1)
+        bits = op.Gather(powers, op.Mod(loop, _BITS)) * opens
         first = op.Where(
             closes, op.Cast(op.Squeeze(op.GatherElements(u_sides, apex, axis=1), [1]), to=_INT64), edges
         )
         second = op.Where(
             closes, op.Cast(op.Squeeze(op.GatherElements(v_sides, apex, axis=1), [1]), to=_INT64), count
         )
-        own_bits = op.Cast(op.Equal(op.Unsqueeze(loop / 62, [1]), words), to=_INT64) * op.Unsqueeze(bits, [1])
+        own_bits = op.Cast(op.Equal(op.Unsqueeze(loop / _BITS, [1]), words), to=_INT64) * op.Unsqueeze(
+            bits, [1]
+        )
         annotations = propagate(own_bits, first, second)
 
         apart = op.Gather(rank, op.Squeeze(apex, [1])) > own

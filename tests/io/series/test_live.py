@@ -218,3 +218,43 @@ def test_json_lines(line, expected):
             parser.parse(line)
     else:
         np.testing.assert_array_equal(parser.parse(line).values, expected)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"batch_start": TIMES[np.arange(80) // 30 * 30], "ts_local": TIMES},
+        {"last_service": TIMES[np.arange(80) // 30 * 30]},
+        {"date": TIMES.date, "time": ["", "", *TIMES.strftime("%H:%M:%S")[2:]]},
+    ],
+)
+def test_a_first_row_does_not_settle_which_columns_are_the_time(columns):
+    found, seconds = ticks(table(columns), 2207)
+    assert (len(found), breaks(found)) == (80, {})
+    assert seconds[-1] == (UNIX[-1] if len(columns) == 2 else None)
+
+
+def test_an_hour_past_the_end_of_a_day_is_no_time():
+    times = list(TIMES.astype(str))
+    times[5] = "2024-03-01 25:00:00"
+    with pytest.warns(UserWarning, match="Cannot read the time"):
+        found, _ = ticks(table({"time": times}), 2207)
+    assert (len(found), breaks(found)) == (80, {})
+
+
+def test_a_stray_line_does_not_change_the_format_of_a_feed():
+    parser = LineParser(RecordReader(["a", "b"], True, {}))
+    for good, stray in (("a,b\n1,2", '{"a": 1}'), ('{"a": 1, "b": 2}', "1,2")):
+        parser.expects_header = True
+        list(map(parser.parse, good.splitlines()))
+        with pytest.raises(MalformedLineError):
+            parser.parse(stray)
+        assert parser.parse(good.splitlines()[-1]).values.tolist() == [1, 2]
+    assert [parser.parse("b,a"), parser.parse("1,2").values.tolist()] == [None, [2, 1]]
+
+
+def test_json_lines_of_one_channel_each_are_gathered_into_rows():
+    lines = [json.dumps({"time": str(time), name: 1}) for time in TIMES for name in "ab"]
+    with pytest.warns(UserWarning, match="lacks channels"):
+        found, _ = ticks("\n".join(lines), 2207)
+    assert [tick.values.tolist() for tick in found] == [[1, 1]] * 80

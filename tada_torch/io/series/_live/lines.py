@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from tada_torch._compat.series import LineParserUpgrade
 from tada_torch.io.series import cells as _cells
 from tada_torch.io.series import names as _names
@@ -28,7 +30,6 @@ class LineParser(LineParserUpgrade):
         if self._delimiter is not None and len(self._delimiter) != 1:
             raise ValueError(f"The delimiter must be one character, tab or space, got {delimiter!r}.")
         self._header: list[str] | None = None
-        self._roles: Roles | None = None  # under that header, once a row has shown them
         self._is_json = False
         self._named: tuple[Sequence[str], Roles] | None = None  # of the latest line, if it had names
         self.expects_header = True  # at the start of a file
@@ -39,7 +40,8 @@ class LineParser(LineParserUpgrade):
         line = line.replace("\ufeff", "")
         if not line.strip() or _cells.is_comment(line):
             return None
-        if _JSON_START.match(line) or (self._is_json and not self.expects_header):
+        # The first line settles whether this is JSON or a table, and only a header changes that.
+        if _JSON_START.match(line) and (self._is_json or self.expects_header):
             return self._parse_json(line)
         if self.expects_header and (declared := re.fullmatch(r"sep=(.)\s*", line)):  # a note to Excel
             self._delimiter = declared[1]
@@ -55,15 +57,16 @@ class LineParser(LineParserUpgrade):
             self._set_header(_names.unique_names(cells))
             self._delimiter, self.expects_header, self._is_json = delimiter, False, False
             return None
+        if self._is_json and not self.expects_header:
+            return self._parse_json(line)
         self.lines_of_data += 1
-        header, roles = (self._header, self._roles) if self._header else self._by_position(cells)
+        header, roles = (self._header, None) if self._header else self._by_position(cells)
         if len(cells) < len(header) or any(cells[len(header) :]):
             hint = " (send a header line to have columns matched by name)" * (self._header is None)
             raise MalformedLineError(f"it has {len(cells)} fields, not {len(header)}{hint}")
         if not any(_cells.is_value(cell) or _cells.is_missing(cell) for cell in cells):
             raise MalformedLineError("it holds no number")
-        if roles is None:
-            roles = self._roles = self._records.roles(header, cells)
+        roles = roles or self._records.record_roles(tuple(header), cells, may_lack=False)
         reading = self._records.read(header, roles, cells)
         self._delimiter, self.expects_header, self._is_json = delimiter, False, False
         self._named = (header, roles) if self._header else None
@@ -111,7 +114,11 @@ class LineParser(LineParserUpgrade):
         except ValueError as error:  # Unlike a header, it says nothing about the lines to come.
             raise MalformedLineError(str(error).rstrip(".")) from error
         self._is_json, self.expects_header, self._named = True, False, (header, roles)
-        return self._records.read(header, roles, row)
+        reading = self._records.read(header, roles, row)
+        if reading and reading.seconds is not None and 0 < len(roles.channels) < len(reading.values):
+            # The other channels of this time may come in lines of their own.
+            return reading._replace(given=np.isin(np.arange(len(reading.values)), [*roles.channels.values()]))
+        return reading
 
     def _is_header(self, cells: list[str]) -> bool:
         # The channels' names are a header anywhere, since a pipe does not show where a new file starts.
@@ -126,7 +133,7 @@ class LineParser(LineParserUpgrade):
 
     def _set_header(self, header: list[str]) -> None:
         self._records.roles(header, [""] * len(header))  # A header that lacks a channel is refused at once.
-        self._header, self._roles = header, None
+        self._header = header
 
     def _by_position(self, cells: list[str]) -> tuple[list[str], Roles]:
         channels, blank = self._records.channels, [""] * len(cells)

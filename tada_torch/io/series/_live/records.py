@@ -42,6 +42,10 @@ class RecordReader(RecordReaderUpgrade):
         keys = [names.name_key(name) for name in channels]
         self._by_key = {key: index for index, key in enumerate(keys) if key and keys.count(key) == 1}
         self._layouts: dict[tuple[str, ...], Roles] = {}
+        self._on_trial: dict[tuple[str, ...], tuple[Sequence[Any] | None, Roles]] = {}
+        # The seconds of the latest reading, and the same if they came from the wrong column.
+        self._latest: float | None = None
+        self._misread: float | None = None
         self._told: set[str] = set()
         self._is_opc = False
         self._times = TimeReader(options)
@@ -63,20 +67,40 @@ class RecordReader(RecordReaderUpgrade):
         header, row = tuple(map(str, record.keys())), [record[key] for key in record.keys()]  # noqa: SIM118
         return self.read(header, self.record_roles(header, row), row)
 
-    def record_roles(self, header: tuple[str, ...], row: Sequence[Any]) -> Roles:
-        if header not in self._layouts:
-            if len(self._layouts) >= _MOST_LAYOUTS:
-                self._layouts.clear()
-            roles = self._layouts[header] = self.roles(header, row, may_lack=True)
-            if roles.unused and roles.value is None:
-                self._warn_once(f"Ignoring channels that were not in the training data: {roles.unused[:8]}.")
-        return self._layouts[header]
+    def record_roles(self, header: tuple[str, ...], row: Sequence[Any], may_lack: bool = True) -> Roles:
+        """They are on trial until two rows have shown the time. In one it may be blank, or have a double."""
+        if header in self._layouts:
+            return self._layouts[header]
+        if len(self._layouts) + len(self._on_trial) >= _MOST_LAYOUTS:
+            self._layouts, self._on_trial = {}, {}
+        before, guessed = self._on_trial.pop(header, (None, None))
+        roles = self.roles(header, row, may_lack, before)
+        if guessed and (guessed.time, guessed.more_time) != (roles.time, roles.more_time):
+            self._times, self._misread = TimeReader(self.options), self._latest
+        times = (str(cell) for name, cell in zip(header, row, strict=False) if names.is_time_name(name))
+        if any(map(cells.is_missing, times)):
+            self._on_trial[header] = None, roles
+        elif before is None and roles.value is None:
+            self._on_trial[header] = row, roles
+        else:
+            self._layouts[header] = roles
+        if may_lack and roles.unused and roles.value is None:
+            self._warn_once(f"Ignoring channels that were not in the training data: {roles.unused[:8]}.")
+        return roles
 
-    def roles(self, header: Sequence[str], row: Sequence[Any], may_lack: bool = False) -> Roles:
-        """`row` is the first one under these names. It helps to find the time."""
+    def roles(
+        self,
+        header: Sequence[str],
+        row: Sequence[Any],
+        may_lack: bool = False,
+        before: Sequence[Any] | None = None,
+    ) -> Roles:
+        """`row`, and any row `before` it, help to find the time."""
         places = self._places(header) if self.named else {}
         others = [at for at in range(len(header)) if at not in places]
-        times = self._time_places(header, row, others, bool(places) or len(header) > len(self.channels))
+        times = self._time_places(
+            header, row, before, others, bool(places) or len(header) > len(self.channels)
+        )
         time, more_time = next(iter(times), None), times[1:]
         others = [at for at in others if at not in times]
         marks = {at: found[0] for at in others if (found := names.split_quality_name(header[at]))}
@@ -140,6 +164,9 @@ class RecordReader(RecordReaderUpgrade):
                 "rows. Mend it, or fit with time_format (--time-format).",
                 "time",
             )
+        if self._misread is not None and moment.seconds is not None:
+            moment, self._misread = moment._replace(correction=moment.seconds - self._misread), None
+        self._latest = moment.seconds
         return LiveReading(time, moment.seconds, values, given, moment.is_local, moment.correction)
 
     def number(self, cell: Any, channel: str) -> float:
@@ -188,14 +215,27 @@ class RecordReader(RecordReaderUpgrade):
         return exact | {at: one for at, one in alike.items() if one not in exact.values()}
 
     def _time_places(
-        self, header: Sequence[str], row: Sequence[Any], free: list[int], may_guess: bool
+        self,
+        header: Sequence[str],
+        row: Sequence[Any],
+        before: Sequence[Any] | None,
+        free: list[int],
+        may_guess: bool,
     ) -> list[int]:
         given, ignored = self.options.get("time_column"), self.options.get("ignore", ())
         if chosen := [at for one in given or () for at in free if str(one) == header[at]]:
             return chosen
         # What the options rule out is not made a time by its values.
         shown = ["" if given is False or name in ignored else row[at] for at, name in enumerate(header)]
-        return time_places(header, shown, free, may_guess)
+        found = time_places(header, shown, free, may_guess)
+        # Unless its name says that it is the time, a column that stands still is some other date.
+        if (
+            before
+            and found
+            and all(str(row[at]) == str(before[at]) and not names.is_time_name(header[at]) for at in found)
+        ):
+            return self._time_places(header, row, before, [at for at in free if at not in found], may_guess)
+        return found
 
     def _by_position(self, header: Sequence[str], sensors: list[int]) -> dict[int, int]:
         seen = [header[at] for at in sensors]

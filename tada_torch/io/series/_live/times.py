@@ -95,6 +95,8 @@ class TimeReader:
         correction = 0.0 if half_day in self._half_days else self._learn(half_day)
         seconds = self._half_days[half_day] + since
         if self._is_dated:
+            if since and "24:00:00" in half_day:  # That ends a day, and nothing comes after it.
+                raise ValueError(f"{text!r} is no time")
             return Moment(seconds, self._is_local, correction)
         # As in a file, a time of day counts on past midnight.
         turn = _HOUR if _MINUTES_AND_SECONDS.fullmatch(text) else _DAY
