@@ -36,6 +36,8 @@ def _renewed(found: re.Match[str], results: Path) -> str:
         print(f"{name}: kept, since there is no {source}")
         return found[0]
     new, old = _parsed(source.read_text("utf-8")), _parsed(found["table"])
+    if len(old) and set(old.columns) <= set(new.columns):  # The page has chosen its columns.
+        new = new[old.columns]
     key = new.columns[0]
     kept = old[~old[key].isin(new[key])] if key in old else new[:0]
     if len(kept):

@@ -82,7 +82,8 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
     def exathlon() -> Iterator[dict[str, Any]]:
         """Fit plus score on the whole Exathlon trace."""
         if experiment.data is not None and config["exathlon"]:
-            yield isolated(_measure, detector, experiment.data / "exathlon" / "6_0_50000_48.zip")
+            path = experiment.data / "exathlon" / "6_0_50000_48.zip"
+            yield {"input": "Exathlon", **isolated(_measure, detector, path)}
 
     titles = {
         detector: "Fit plus score",

@@ -26,10 +26,7 @@ def test_marked_tables_are_renewed_and_what_was_not_run_stays(tmp_path, capsys):
     page.write_text(PAGE)
     for _ in range(2):
         publish.main([str(page), "--results", str(tmp_path)])
-        assert page.read_text() == (
-            f"Prose.\n\n<!-- suite/table -->\n{new}| rival | 0.2 |  |\n\n<!-- suite/empty -->\n{new}\n"
-            "<!-- suite/not-run -->\n| a |\n| --- |\n| 1 |\n"
-        )
+        assert page.read_text() == (PAGE.replace("0.1", "0.90").replace("empty -->\n", f"empty -->\n{new}"))
         said = capsys.readouterr().out
         assert "kept the rows of rival" in said
         assert "suite/not-run: kept" in said
