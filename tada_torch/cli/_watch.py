@@ -5,7 +5,7 @@ import hashlib
 import json
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -127,12 +127,15 @@ class _Watcher:
         self._line += 1
         if len(line) >= LONGEST_LINE:
             raise MalformedLineError("it is over a million bytes long")
-        is_cut, self._is_cut = self._is_cut, False
+        if self._is_cut:
+            self._is_cut = False
+            with suppress(ValueError):
+                if self._parser.parse(text) is None:  # A header, so the writer has started afresh too.
+                    return
+            raise MalformedLineError("it may be the rest of a line that the last run began to read")
         reading = self._parser.parse(text)
         if reading is None:
             return
-        if is_cut:
-            raise MalformedLineError("it may be the rest of a line that the last run began to read")
         if not self._progress.rows:
             print(f"tada: {self._parser.summary(reading)}", file=sys.stderr, flush=True)
         self._progress.rows += 1

@@ -34,7 +34,7 @@ def _one_clear_line() -> Iterator[None]:
         given = re.findall(r"Given value: (.*?)(?: - |$)", text)
         reason = next(telling, f"A value has the wrong type: {given[0] if given else text}")
         reason = "".join(re.findall(r'Parser key "[^"]*": ', text)[:1]).replace("Parser key", "For") + reason
-        if "WheelsDataModule" in reason and "not accepted" in reason:
+        if "WheelsDataModule" in reason and re.search("not (accepted|expected)", reason):
             reason += ". That config generates its data; for your own, add --data TadaDataModule first"
         raise ValueError(f"{reason.rstrip('.')}.") from error
 

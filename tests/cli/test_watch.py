@@ -354,9 +354,11 @@ def test_state_words_units_and_a_declared_delimiter_are_read_as_in_a_file(tmp_pa
     np.testing.assert_allclose(scores, TadaDetector.load(model).window_scores(file), rtol=1e-6)
 
 
-def test_the_rest_of_a_line_that_a_stop_cut_in_two_is_no_row(model, watch, monkeypatch):
+@pytest.mark.parametrize("is_json", [False, True])
+def test_the_rest_of_a_line_that_a_stop_cut_in_two_is_no_row(model, watch, monkeypatch, is_json):
     read, write = os.pipe()
     lines = [line.partition(b",")[2] for line in LINES]
+    lines = FRAME.to_json(orient="records", lines=True).encode().splitlines(True) if is_json else lines
     os.write(write, b"".join(lines[:50]) + lines[50][:3])
     with os.fdopen(read) as source, os.fdopen(write, "wb"):
         monkeypatch.setattr(sys, "stdin", source)

@@ -114,9 +114,7 @@ def test_the_operator_passes_opcheck():
     assert set(results.values()) == {"SUCCESS"}
 
 
-def test_compiles_as_one_graph_forwards_and_backwards(monkeypatch):
-    if torch.__version__ < "2.13":
-        monkeypatch.setattr("torch._dynamo.config.capture_dynamic_output_shape_ops", True)
+def test_compiles_as_one_graph_forwards_and_backwards(dynamic_shapes):
     model = sandwich()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for windows in (draw(5, 1), draw(5, 2) + 3 * draw(5, 3, channels=1)):

@@ -152,7 +152,7 @@ def test_a_layer_built_on_the_meta_device_takes_a_state():
     torch.testing.assert_close(layer(COUPLED), fitted(COUPLED))
 
 
-def test_it_compiles_before_it_has_centres_and_whole_afterwards():
+def test_it_compiles_before_it_has_centres_and_whole_afterwards(dynamic_shapes):
     layer, eager = TopologicalFeatures(3, lazy=True), TopologicalFeatures(3, lazy=True)
     compiled = torch.compile(layer, backend="eager")
     for _ in range(4):

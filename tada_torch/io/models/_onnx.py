@@ -26,6 +26,8 @@ from tada_torch.nn import Scorer
 from tada_torch.topology.portable import MAX_VERTICES
 
 _OUTPUTS = ("scores", "alarms", "center_scores")
+# torch 2.6 cannot trace most of our modules for a free batch size. The releases between were not tried.
+_TESTED_TORCH = "2.13"
 
 
 def write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
@@ -34,18 +36,34 @@ def write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[T
     model = to_onnx(_Outputs(scorer), example, "windows", _OUTPUTS)
     onnx.helper.set_model_props(model, {name: json.dumps(value) for name, value in facts.items()})
     path.write_bytes(model.SerializeToString())
-    session = open_session(path.read_bytes())
-    return lambda windows: session.run(["scores", "center_scores"], {"windows": windows.numpy()})
+    run = runner(path.read_bytes())
+    return lambda windows: run({"windows": windows.numpy()})[::2]
 
 
-def open_session(content: bytes) -> onnxruntime.InferenceSession:
+def runner(content: bytes) -> Callable[[dict[str, Any]], list[Any]]:
+    """From a file's inputs by name to its outputs."""
+    errors = onnxruntime.capi.onnxruntime_pybind11_state
+    problem = f"ONNX Runtime {onnxruntime.__version__} cannot run the exported model"
     try:
-        return onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-    except onnxruntime.capi.onnxruntime_pybind11_state.NotImplemented as error:
+        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    except errors.NotImplemented as error:
         raise ValueError(
-            f"ONNX Runtime {onnxruntime.__version__} cannot run the exported model ({error}). Many of its "
-            "operators lack float64: keep your own layers in float32."
+            f"{problem} ({error}). Many of its operators lack float64: keep your own layers in float32."
         ) from error
+
+    def run(feed: dict[str, Any]) -> list[Any]:
+        try:
+            return session.run(None, {given.name: feed[given.name] for given in session.get_inputs()})
+        except errors.RuntimeException as error:
+            raise ValueError(f"{problem} ({str(error).splitlines()[0]}). {_remedy()}") from error
+
+    return run
+
+
+def _remedy() -> str:
+    if torch.__version__ < _TESTED_TORCH:
+        return f"Upgrade torch to {_TESTED_TORCH}, whose ONNX exporter can do more, or export to TorchScript."
+    return "Modules of your own must work with torch.export; otherwise export to TorchScript."
 
 
 def to_onnx(
@@ -84,10 +102,7 @@ def to_onnx(
         if isinstance(cause, _BeyondLimits):
             raise ValueError(str(cause)) from None
         reason = (str(cause).strip() or type(cause).__name__).splitlines()[0]
-        raise ValueError(
-            f"Cannot export to ONNX ({reason}). Modules of your own must work with torch.export; otherwise "
-            "export to TorchScript."
-        ) from error
+        raise ValueError(f"Cannot export to ONNX ({reason}). {_remedy()}") from error
     finally:
         log.setLevel(level)
     assert program is not None

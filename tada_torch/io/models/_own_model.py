@@ -34,7 +34,7 @@ def export_onnx(
         output_names: Likewise, "output".
     """
     try:
-        from tada_torch.io.models._onnx import open_session, to_onnx
+        from tada_torch.io.models._onnx import runner, to_onnx
     except ModuleNotFoundError as error:
         raise ImportError(f"export_onnx needs {error.name}. Install tada_torch's `onnx` extra.") from error
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
@@ -48,10 +48,9 @@ def export_onnx(
         # Two items, since torch.export takes a size of one for a constant.
         pair = tuple(batch[[0, -1]] for batch in inputs)
         content = to_onnx(live, pair, names, outputs).SerializeToString()
-        session = open_session(content)
+        run = runner(content)
         for probe in (inputs, *(tuple(batch[rows] for batch in inputs) for rows in ([0], [0, -1, 0]))):
-            feed = {name: batch.numpy() for name, batch in zip(names, probe, strict=True)}
-            found = session.run(None, {given.name: feed[given.name] for given in session.get_inputs()})
+            found = run({name: batch.numpy() for name, batch in zip(names, probe, strict=True)})
             if not all(map(_agree, found, _results(live, probe))):
                 raise RuntimeError(
                     "The exported file does not give the live model's results, so it was not kept. The model "

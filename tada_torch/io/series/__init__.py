@@ -40,6 +40,7 @@ __all__ = [
     "parse_times",
     "read_many",
     "read_series",
+    "seconds_of",
     "to_period",
     "wide_encoding",
 ]

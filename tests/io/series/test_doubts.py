@@ -111,3 +111,19 @@ def test_line_protocol_is_refused_by_name(line, top, read):
 
 def test_a_title_like_line_protocol_is_only_a_title(clean, read, assert_clean):
     assert_clean(read("logger rate=100\n" + clean.to_csv(index=False)))
+
+
+def test_a_title_that_is_also_a_tag_costs_no_reading(read):
+    def part(tag):
+        rows = (f"{tag},2026-01-01 00:{minute:02}:00,{minute % 7}.5\n" for minute in range(60))
+        return f"{tag},,\ntag,time,value\n{''.join(rows)}"
+
+    series = read(part("a") + part("b"))
+    assert (series.channels, series.values.shape) == (["a", "b"], (60, 2))
+
+
+@pytest.mark.parametrize("name", ["Date US", "date_s"])
+def test_day_numbers_under_a_date_stay_dates_whatever_word_follows(name, read):
+    assert (
+        read(f"{name},a\n" + "".join(f"{46_000 + row / 144},{row % 7}\n" for row in range(50))).period == 600
+    )

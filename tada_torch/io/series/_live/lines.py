@@ -115,7 +115,7 @@ class LineParser(LineParserUpgrade):
             raise MalformedLineError(str(error).rstrip(".")) from error
         self._is_json, self.expects_header, self._named = True, False, (header, roles)
         reading = self._records.read(header, roles, row)
-        if reading and reading.seconds is not None and 0 < len(roles.channels) < len(reading.values):
+        if reading and reading.seconds is not None and 1 == len(roles.channels) < len(reading.values):
             # The other channels of this time may come in lines of their own.
             return reading._replace(given=np.isin(np.arange(len(reading.values)), [*roles.channels.values()]))
         return reading

@@ -12,6 +12,7 @@ from tada_torch.io.series._options import hint
 from tada_torch.io.series._roles.columns import Columns
 from tada_torch.io.series._table import is_text, shown, spread_sample
 from tada_torch.io.series._time import timestamps
+from tada_torch.io.series._time.spacing import seconds_per_unit
 from tada_torch.io.series._time.timestamps import CALENDAR, MIDNIGHT, is_time_of_day
 from tada_torch.io.series.cells import is_missing, is_timestamp
 
@@ -81,8 +82,13 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
         columns.notes.warnings.append(f"the time column {shown(name)} has no times")
         return None
     # Steps of several days are rare, so numbers that take them leave no doubt.
-    is_bare = len(arrays) == 1 and times.dtype.kind in "if" and timestamps.may_be_day_numbers(arrays[0], name)
-    if is_bare and np.nanmax(arrays[0]) - np.nanmin(arrays[0]) < len(times):
+    is_duration = seconds_per_unit(name, default=0) > 0 or "elapsed" in name.lower()
+    is_bare = len(arrays) == 1 and times.dtype.kind in "if" and not is_duration
+    if (
+        is_bare
+        and timestamps.may_be_day_numbers(arrays[0])
+        and np.nanmax(arrays[0]) - np.nanmin(arrays[0]) < len(times)
+    ):
         columns.notes.warnings.append(
             f"the numbers in {shown(name)} are not read as dates, though they may be a spreadsheet's day "
             "numbers; name the column 'date' if they are, or 'time_s' if they are seconds"

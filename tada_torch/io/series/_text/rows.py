@@ -59,8 +59,10 @@ def data_table(
     dropped = blank.copy()
     headers = _repeated_headers(table)
     if headers and layout.titles and is_text(table.columns[0]):
-        # Each header comes with its titles, settings and units again.
-        dropped |= pc.is_in(table.columns[0], pa.array(layout.titles)).to_numpy()
+        # Each header comes with its titles, settings and units again. A word that is commoner is a tag.
+        counts = pc.value_counts(table.columns[0].filter(pc.is_in(table.columns[0], pa.array(layout.titles))))
+        titles = counts.field("values").filter(pc.less_equal(counts.field("counts"), 2 * len(headers)))
+        dropped |= pc.is_in(table.columns[0], titles).to_numpy()
     for kind, found in (("comment", _comments(table)), ("repeated header", headers)):
         if found:
             notes.remarks.append(f"skipped {counted(len(found), kind)}")

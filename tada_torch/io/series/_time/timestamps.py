@@ -268,14 +268,14 @@ def number_form(values: np.ndarray, name: str) -> str:
             return pattern
     if unit := epoch_unit(values, name):
         return unit
-    is_dated = re.search("dat[eu]" if is_whole else "dat[eu]|stamp", name, re.IGNORECASE)
-    return DAY_NUMBERS if is_dated and may_be_day_numbers(values, name) else ""
+    may_be_stamp = not (is_whole or seconds_per_unit(name, default=0))
+    is_dated = re.search("dat[eu]|stamp" if may_be_stamp else "dat[eu]", name, re.IGNORECASE)
+    return DAY_NUMBERS if is_dated and may_be_day_numbers(values) else ""
 
 
-def may_be_day_numbers(values: np.ndarray, name: str) -> bool:
+def may_be_day_numbers(values: np.ndarray) -> bool:
     """Whether a spreadsheet would show dates of our era. Seconds since midnight have the same size."""
-    is_duration = seconds_per_unit(name, _DAY) != _DAY or "elapsed" in name.lower()
-    return not is_duration and bool(_DAYS_TO_1970 <= np.nanmin(values) <= np.nanmax(values) < _DAYS_TO_2100)
+    return bool(_DAYS_TO_1970 <= np.nanmin(values) <= np.nanmax(values) < _DAYS_TO_2100)
 
 
 def unix_microseconds(values: Any, form: str) -> Any:
