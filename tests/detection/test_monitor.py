@@ -265,6 +265,7 @@ def test_the_cpp_program_prints_the_events(exports, tmp_path):
         "-o",
         tmp_path / "monitor",
     ]
+    build += [f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"]
     build += [f"-I{folder}" for folder in cpp_extension.include_paths()]
     subprocess.run([*build, f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-ltorch_cpu", "-lc10"], check=True)
     rows, monitor = faulty(length=900), torch.jit.load(path)
