@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch.nn import ForecastView
+from tada_torch.nn.views.forecaster import Forecaster
 from tada_torch.nn.views.pairs import LEAST_VARIANCE, MOST_CORRELATION
 from tada_torch.nn.views.tree import TreeView
 from tada_torch.topology.spanning import merging_edges
@@ -30,31 +31,28 @@ class Together(nn.Module):
     def __init__(self, views: list[Any]) -> None:
         super().__init__()
         forecasts = [view for view in views if isinstance(view, ForecastView)]
-        self.forecaster, self.coupled, self.n_forecasts = (
-            views[0].forecaster,
-            views[0].coupled,
-            len(forecasts),
-        )
+        forecaster, self.n_forecasts = views[0].forecaster, len(forecasts)
+        self.signals, self.whitening = _Signals(forecaster), forecaster.whitening.double()
         self.usual, self.spread = _stacked(forecasts, "usual"), _stacked(forecasts, "spread")
         self.trees = _Trees(views[len(forecasts) :]) if len(views) > len(forecasts) else None
 
         self.lengths = torch.tensor([[view.length] for view in views])
         # A product with this sums the last rows for every view.
         self.in_window = (torch.arange(int(self.lengths.max()), 0, -1) <= self.lengths).double()
-        self.least_counts = (0.5 * self.lengths * self.forecaster.rate.double()).clamp(min=1.0)
+        self.least_counts = (0.5 * self.lengths * forecaster.rate.double()).clamp(min=1.0)
         self.powers = torch.tensor([[2.0**view.squarings] for view in views]).double()
         self.roots = 1 / self.powers[:, 0]
 
     def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        signals = self.forecaster(rows.unsqueeze(0))
-        values, residuals, present = signals.values[0], signals.residuals[0], signals.present[0].double()
+        values, residuals, present = self.signals(rows)
         length = residuals.shape[0]
         in_window = self.in_window[:, -length:]
-        counts = in_window.mm(present)
+        counts = self.lengths if present is None else in_window.mm(present)
         unknown = counts < self.least_counts
 
-        whitened = residuals.mm(self.forecaster.whitening.double()) if self.coupled else residuals
-        means = in_window.mm(whitened * whitened * present) / counts
+        whitened = residuals.mm(self.whitening) if self.whitening.numel() > 0 else residuals
+        squares = whitened * whitened
+        means = in_window.mm(squares if present is None else squares * present) / counts
         root_means = means.sqrt().masked_fill_(unknown, math.nan)[: self.n_forecasts]
         blames = ((root_means - self.usual) / self.spread).nan_to_num().abs()
         if self.trees is not None:
@@ -65,6 +63,30 @@ class Together(nn.Module):
             is_short = self.lengths > length
             return scores.masked_fill(is_short[:, 0], math.nan), blames.masked_fill(is_short, 0.0)
         return scores, blames
+
+
+class _Signals(nn.Module):
+    """Rows `[L, D]` to the forecast's values and residuals, and which are present unless all are."""
+
+    def __init__(self, forecaster: Forecaster) -> None:
+        super().__init__()
+        self.forecaster, self.lags = forecaster, forecaster.lags
+        self.is_plain = bool(forecaster.cross_weights.numel() and forecaster.deviation.isfinite().all())
+        self.mean, self.deviation, self.scale = forecaster.mean, forecaster.deviation, forecaster.scale
+        self.floor, self.cap = -forecaster.cap.double(), forecaster.cap.double()
+        self.own_weights = list(forecaster.own_weights.double())
+        self.cross_weights = forecaster.cross_weights.double()
+
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        if not (self.is_plain and math.isfinite(float(rows.sum()))):
+            signals = self.forecaster(rows.unsqueeze(0))
+            return signals.values[0], signals.residuals[0], signals.present[0].double()
+        standard = ((rows - self.mean) / self.deviation).clamp(self.floor, self.cap)
+        values = standard[self.lags :]
+        errors = torch.addmm(values, standard[self.lags - 1 : -1], self.cross_weights, alpha=-1)
+        for index, weights in enumerate(self.own_weights):
+            errors.addcmul_(standard[self.lags - 1 - index : -1 - index], weights, value=-1)
+        return values, errors / self.scale, None
 
 
 class _Trees(nn.Module):

@@ -48,7 +48,11 @@ class PlainChecks(FittedModule):
 
     def terms(self, values: Tensor) -> list[Tensor]:
         """What each row of `[..., W, D]`, less the centres, adds to the sums that `measure` takes."""
-        _, floor, ceiling, spread_floor, spread_ceiling, _, _, _ = self.frame.unbind(0)
+        floor, ceiling = self.frame[statistics.FLOOR], self.frame[statistics.CEILING]
+        spread_floor, spread_ceiling = (
+            self.frame[statistics.SPREAD_FLOOR],
+            self.frame[statistics.SPREAD_CEILING],
+        )
         present = values.abs() < math.inf
         clipped = torch.minimum(torch.maximum(values, floor), ceiling).masked_fill(~present, 0.0)
         is_near = present & (values >= spread_floor) & (values <= spread_ceiling)
@@ -64,7 +68,7 @@ class PlainChecks(FittedModule):
         `runs` has the lengths of the present runs, `sums` each term's sum at every scale, and `step` the
         step's rows less the centres.
         """
-        _, _, _, _, _, _, rate, resolution = self.frame.unbind(0)
+        rate, resolution = self.frame[statistics.RATE], self.frame[statistics.RESOLUTION]
         count, total, n_near, near, squares, n_changes, changes = sums
         # A mean needs all of its rows, and half of their usual readings.
         halves = [rows / 2 if rows <= length else math.nan for rows in statistics.SCALES]
