@@ -1,6 +1,5 @@
 """Write a stream as a TorchScript monitor, and check that file against the stream."""
 
-import copy
 import json
 import os
 from dataclasses import replace
@@ -35,9 +34,7 @@ def export_monitor(
     if watch is None:
         steps, first_end = BareWatch(model, gauge), scorer.window
     else:
-        watch = copy.copy(watch)
-        watch.scorer, watch.checks = scorer, scorer.checks
-        steps, first_end = CheckedWatch(watch, gauge, adapts), watch.first_end
+        steps, first_end = CheckedWatch(scorer, watch, gauge, adapts), watch.first_end
     monitor = Monitor(scorer, steps, tracker_of(model), first_end, json.dumps(facts))
     with written_torchscript(monitor, path, facts) as loaded:
         if not _agree(loaded, twin, _probe_rows(model)):

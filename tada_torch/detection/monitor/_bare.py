@@ -33,6 +33,7 @@ class BareWatch(nn.Module):
             # A bare step names no channel, so the loudest view's blame is added up here.
             squares: list[float] = blames[int(parts.argmax())].square().tolist()
             for event in tracker.open.values():
-                for channel in range(0 if event.is_stall else len(squares)):
-                    event.blame[channel] = event.blame.get(channel, 0.0) + squares[channel]
+                if not event.is_stall:
+                    for channel, square in enumerate(squares):
+                        event.blame[channel] = event.blame.get(channel, 0.0) + square
         return score, opened, closed

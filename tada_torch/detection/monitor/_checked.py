@@ -12,18 +12,20 @@ from tada_torch.detection.monitor._past import Pasts
 from tada_torch.detection.monitor._rows import Meter, Tail
 from tada_torch.detection.steps import Alarm, Check, Gauge, Step, alarm_of, check_of, quiet, strength_of
 from tada_torch.detection.tracker import Event, Tracker
+from tada_torch.nn import Scorer
 from tada_torch.nn.checks import statistics
 
 
 class CheckedWatch(nn.Module):
     gauge: Gauge
 
-    def __init__(self, watch: evidence.Watch, gauge: Gauge, adapts: bool) -> None:
+    def __init__(self, scorer: Scorer, watch: evidence.Watch, gauge: Gauge, adapts: bool) -> None:
         """It takes its settings from the `watch`, and starts from its recent past."""
         super().__init__()
-        scorer, means = watch.scorer, watch.judges.means
+        means = watch.judges.means
         self.gauge, self.adapts, self.drift_allowance = gauge, adapts, watch.drift_allowance
-        self.judges, self.checks = Judges(scorer, {}), watch.checks
+        assert scorer.checks is not None
+        self.judges, self.checks = Judges(scorer, {}), scorer.checks
         self.has_angles = bool(self.checks.turns.any())
         self.tail, self.meter = Tail(scorer.window, scorer.n_channels), Meter(self.checks)
 
@@ -55,7 +57,7 @@ class CheckedWatch(nn.Module):
         rows, count, measured = self.tail(new_rows), new_rows.shape[0], self.meter(new_rows)
         strengths = self.checks.strengths(measured) * self.in_group
         checks = strengths.amax(1)
-        self.aside = torch.cat([self.aside, self.reasons.expand(count, -1)])[-self.judges.window :]
+        self.aside = torch.cat([self.aside, self.reasons.expand(count, -1)])[-self.tail.kept :]
         firing = self._firing(strengths, measured)
 
         scores, blames = self.judges(rows)

@@ -13,18 +13,18 @@ from tada_torch.nn.views.either import EitherView
 
 
 class Judges(nn.Module):
-    """Rows `[L, D]` to scores `[V]` and blame `[V, D]`. A view whose window is not full has NaN and 0."""
+    """A `Tail`'s rows to scores `[V]` and blame `[V, D]`. A view whose window is not full has NaN and 0."""
 
     def __init__(self, scorer: Scorer, baselines: dict[int, dict[str, Tensor]]) -> None:
         super().__init__()
         views = scorer.each_view()
-        self.window, self.n_views = scorer.window, scorer.n_views
+        self.n_views = scorer.n_views
         self.views = Together(views) if go_together(views) else _InTurn(views, baselines)
         self.fusion, self.offsets, self.scales = scorer.fusion, scorer.offsets, scorer.scales
         self.weights = torch.tensor(scorer.weights, dtype=torch.float64)
 
     def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return self.views(rows[-self.window :])
+        return self.views(rows)
 
     def standardised(self, scores: Tensor) -> Tensor:
         """`Scorer.standardised` for `[..., V]`."""

@@ -28,8 +28,10 @@ def export_scorer(scorer: Scorer, path: str | os.PathLike[str], facts: dict[str,
     probes, facts = _probe_windows(live), scorer_facts(live) | facts | {"stream": False}
     if Path(path).suffix.lower() == ".onnx":
         with _writing(path) as temporary:
-            _check(_write_onnx(live, temporary, facts)(probes), live, probes)
+            scores, _, center_scores = _write_onnx(live, temporary, facts)(probes)
+            _check((scores, center_scores), live, probes)
     else:
+        # A second copy, so that the short cut is checked against the plain way.
         with written_torchscript(speed_up(exportable(scorer)), path, facts) as loaded:
             _check((loaded(probes), loaded.center_scores(probes)), live, probes)
             _check((loaded(probes[-1:]), loaded.center_scores(probes[-1:])), live, probes[-1:])

@@ -1,4 +1,4 @@
-"""The paper's view as an export scores a single window: with a fifth of the usual operations.
+"""The paper's view as an export scores a single window: with a third of the usual operations.
 
 One window of a few channels is so small that the number of tensor operations sets its cost.
 """

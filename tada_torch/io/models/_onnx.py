@@ -31,13 +31,13 @@ _TESTED_TORCH = "2.13"
 
 
 def write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
-    """Write the file, and return a function that runs it to get scores and per-centre scores."""
+    """Write the file, and return a function that runs it to get its outputs."""
     example = torch.zeros(2, scorer.window, scorer.n_channels, dtype=torch.float64, device="cpu")
     model = to_onnx(_Outputs(scorer), example, "windows", _OUTPUTS)
     onnx.helper.set_model_props(model, {name: json.dumps(value) for name, value in facts.items()})
     path.write_bytes(model.SerializeToString())
     run = runner(path.read_bytes())
-    return lambda windows: run({"windows": windows.numpy()})[::2]
+    return lambda windows: run({"windows": windows.numpy()})
 
 
 def runner(content: bytes) -> Callable[[dict[str, Any]], list[Any]]:
