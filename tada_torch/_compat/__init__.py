@@ -3,7 +3,7 @@
 | Module | Upgrades |
 | --- | --- |
 | `files` | The headers of model files, stream states and checkpoints |
-| `modules` | The state_dicts and pickles of torch modules |
+| `layers`, `modules` | The state_dicts and pickles of the layers, and of the detector's torch modules |
 | `models`, `detectors`, `training`, `series` | Other pickles |
 | `views` | Subclasses that call the methods which `View` used to have |
 | `paths/` | Modules that have moved: a stub for each, which its old package finds through `__path__` |

@@ -38,12 +38,6 @@ class ScorerUpgrade(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-class AtolLayerUpgrade(nn.Module):
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        flags = dict.fromkeys(("lazy", "_has_centers", "_is_provisional", "_is_placed", "_is_shared"), False)
-        super().__setstate__(flags | {"_progress": 0.0} | state)
-
-
 class TopologyViewUpgrade(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # On the instance, since TorchScript does not see the defaults of a class.

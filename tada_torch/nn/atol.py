@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch._checks import number_between, one_of, whole_number
-from tada_torch._compat.modules import AtolLayerUpgrade
+from tada_torch._compat.layers import AtolLayerUpgrade
 from tada_torch._modes import is_in_backward, is_transformed
 from tada_torch.nn._atol_fit import Quantiser, bandwidths_of, rebatch, share_of
 from tada_torch.nn._distributed import of_all_ranks, take_from_first_rank

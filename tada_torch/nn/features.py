@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
+from tada_torch._modes import is_transformed
 from tada_torch.nn._fitted import sparing_buffers
 from tada_torch.nn.atol import AtolLayer
 from tada_torch.topology import CorrelationGraph, Diagrams, rips_diagrams, signal_diagrams
 from tada_torch.topology.graphs import subtract_mean, subtract_own_value
 from tada_torch.topology.named_graphs import resolve_graph
+from tada_torch.topology.persistence import check_homology
 from tada_torch.topology.windows import CHUNK_VALUES
 
 __all__ = ["SignalFeatures", "TopologicalFeatures"]
@@ -129,6 +131,9 @@ class TopologicalFeatures(WindowFeatures):
     def diagrams(self, windows: Tensor) -> Diagrams:
         """The persistence diagram of each window."""
         _check_tensor(windows)
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if self.widens and windows.dim() == 3 and not is_transformed():
+                check_homology(windows.shape[2], self.max_dim)  # Before the graphs take the memory.
         if self.widens and windows.dtype in (torch.float16, torch.bfloat16):
             windows = windows.float()  # Half precision would round most edges to the same few lengths.
         return rips_diagrams(self.graph(windows), self.max_dim)

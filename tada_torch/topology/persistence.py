@@ -1,6 +1,7 @@
 """Vietoris-Rips persistence diagrams of weighted graphs."""
 
 import math
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -138,4 +139,9 @@ def check_homology(vertices: int, max_dim: int, engine: str = "auto") -> None:
         raise ValueError(
             f"{vertices} channels are more than the limit of {limit} for homology up to H{max_dim}. "
             f"{remedy}, or select fewer channels."
+        )
+    if (engine == "gudhi" or max_dim > 1) and find_spec("gudhi") is None:
+        raise ImportError(
+            "max_dim above 1 and engine='gudhi' need GUDHI, which is not installed. Leave both at their "
+            "defaults, or install it: pip install gudhi, or from conda-forge on Linux on ARM."
         )

@@ -193,3 +193,10 @@ def test_onnx_refuses_what_it_cannot_run_and_writes_nothing(tmp_path):
         with pytest.raises(error, match=message):
             export_onnx(model, draw(2), tmp_path / "model.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_too_many_channels_are_refused_before_their_graphs_are_built():
+    layer = TopologicalFeatures(lazy=True)
+    layer.graph.register_forward_pre_hook(lambda *_: pytest.fail("The graphs were built."))
+    with pytest.raises(ValueError, match="limit of 5000"):
+        layer(torch.zeros(2, 8, 6000))
