@@ -25,7 +25,15 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def warn_caller(message: str) -> None:
+def check_alpha(alpha: Any, delta: float = 0.0) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha is a false alarm rate, above 0 and below 1 (0.01 is 1 %), got {alpha!r}.")
+    if not 0 <= delta < float(alpha):
+        raise ValueError(f"delta must be at least 0 and below alpha ({alpha}), got {delta}.")
+    return float(alpha)
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called the library, however many of its functions lie between."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
@@ -33,4 +41,4 @@ def warn_caller(message: str) -> None:
         "contextlib",
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

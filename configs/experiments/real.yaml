@@ -1,5 +1,5 @@
 # Real faults: every .npz run under DATA, and SKAB and TEP if they are there. docs/accuracy.md has the layout.
-skip: [dyedge_synthetic, eeg]
+skip: [dyedge_synthetic, eeg, hydraulic, pronto, ur3, oddwater]
 alphas: [0.01, 0.001, 0.05]
 curves: [Automatic]
 methods:
@@ -8,6 +8,11 @@ methods:
   Automatic, one file: {kind: one file}
   The paper's method: {kind: tada}
   Topology, level and swing: {kind: tada, views: [topology, level, swing], graph: prewhitened}
+  Each signal: {kind: tada, views: signals, window: auto}
+  Trained encoder: {kind: encoder, steps: 300, topology: false}
+  Untrained encoder: {kind: encoder, steps: 0, topology: false}
+  Trained encoder and topology: {kind: encoder, steps: 300, topology: true}
+  Untrained encoder and topology: {kind: encoder, steps: 0, topology: true}
   Isolation forest: {kind: rival, name: forest}
   PCA error: {kind: rival, name: pca}
   Hotelling's T²: {kind: rival, name: hotelling}
@@ -17,3 +22,4 @@ methods:
   Without pairs: {kind: auto, without: [68, 260]}
   All pairs in place of trees: {kind: auto, all_pairs: true}
   With topology too: {kind: auto, views: [auto, topology], graph: prewhitened}
+  With signals too: {kind: auto, views: [auto, signals]}

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from lightning.pytorch import Trainer
 from scipy.ndimage import uniform_filter1d
 from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
@@ -12,8 +14,8 @@ from sklearn.ensemble import IsolationForest
 from sklearn.metrics import pairwise_distances_argmin_min
 from sklearn.preprocessing import StandardScaler
 
-from tada_torch import TadaDetector
-from tada_torch.nn import PairsView
+from tada_torch import MahalanobisHead, TadaDataModule, TadaDetector, TadaModule
+from tada_torch.nn import ConvEncoder, PairsView, View
 from tada_torch.nn.views.tree import TreeView
 from tada_torch.recipes import auto_views
 from tada_torch.recipes.auto_views import Choice, choose
@@ -29,9 +31,45 @@ class Scored(NamedTuple):
     at_alpha: Callable[[float], "Scored"] | None = None  # the same rows, for another alpha
 
 
-def tada(train: np.ndarray, test: np.ndarray, alpha: float, **options: Any) -> Scored:
-    """The paper's method, or other named views, at window 100 or a sixth of the training rows."""
-    return _scored(TadaDetector(min(100, len(train) // 6), alpha=alpha, **options).fit(train), test)
+def tada(
+    train: np.ndarray, test: np.ndarray, alpha: float, window: str | None = None, **options: Any
+) -> Scored:
+    """The paper's method, or other named views."""
+    return _scored(TadaDetector(window or _window(train), alpha=alpha, **options).fit(train), test)
+
+
+def encoder(train: np.ndarray, test: np.ndarray, alpha: float, steps: int, topology: bool) -> Scored:
+    """A `ConvEncoder` under a `MahalanobisHead`, after this many steps of training without labels."""
+    torch.manual_seed(0)
+    network = ConvEncoder(train.shape[1]).requires_grad_(steps > 0)
+    module = TadaModule(encoder=network, encoder_loss="reconstruction" if steps else None, alpha=alpha)
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    data = TadaDataModule(train, window=_window(train), batch_size=64)
+    Trainer(max_steps=steps or 1, accelerator="cpu", **quiet).fit(module, data)
+    if topology:
+        return _scored(module.to_detector(), test)
+    return _scored(TadaDetector(data.window, views=_EncoderView(network), alpha=alpha).fit(train), test)
+
+
+class _EncoderView(View):
+    def __init__(self, network: ConvEncoder) -> None:
+        super().__init__("encoder")
+        self.network, self.head = network.eval(), MahalanobisHead(network.out_features)
+
+    def summarise(self, windows: torch.Tensor) -> torch.Tensor:
+        return self.network(windows).double()
+
+    def estimate(self, summaries: torch.Tensor) -> None:
+        self.head.fit(summaries)
+
+    def score(self, summaries: torch.Tensor) -> torch.Tensor:
+        return self.head(summaries)
+
+
+def _window(train: np.ndarray) -> int:
+    return min(100, len(train) // 6)
 
 
 def one_file(train: np.ndarray, test: np.ndarray, alpha: float) -> Scored:
@@ -109,4 +147,10 @@ RIVALS: dict[str, Callable[[np.ndarray], Score]] = {
     "hotelling": lambda train: LedoitWolf().fit(train).mahalanobis,
     "nearest": _nearest,
 }
-METHODS: dict[str, Callable[..., Scored]] = {"tada": tada, "auto": auto, "one file": one_file, "rival": rival}
+METHODS: dict[str, Callable[..., Scored]] = {
+    "tada": tada,
+    "encoder": encoder,
+    "auto": auto,
+    "one file": one_file,
+    "rival": rival,
+}

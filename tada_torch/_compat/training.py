@@ -10,6 +10,7 @@ from tada_torch.io.models import describe
 
 class ModuleUpgrade:
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        state = {"encoder_loss": None} | state
         if "_snapshot" in state:
             super().__setstate__(state)  # type: ignore[misc]
             return

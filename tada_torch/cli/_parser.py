@@ -163,7 +163,7 @@ def _add_detector_options(parser: argparse.ArgumentParser) -> None:
         type=names,
         action="extend",
         metavar="NAMES",
-        help="any of topology (default), forecast, pairs, level and swing, such as topology,level",
+        help="any of topology (default), forecast, pairs, level, swing and signals, such as topology,level",
     )
     add("--alpha", type=float, metavar="RATE", help="false alarm rate (default: 0.01)")
     add(

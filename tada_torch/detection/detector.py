@@ -10,6 +10,7 @@ from typing import Any, Self
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
+from tada_torch._checks import check_alpha
 from tada_torch._compat.detectors import DetectorUpgrade
 from tada_torch.detection import _learning, _results
 from tada_torch.detection._sklearn import SklearnTransformer
@@ -24,7 +25,7 @@ from tada_torch.fitting.inputs import Table, as_table, is_many
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.schema import as_tables
 from tada_torch.fitting.scoring import cpu_work
-from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha, warn_if_few
+from tada_torch.fitting.thresholds import DEFAULT_ALPHA, warn_if_few
 from tada_torch.io.models import build, describe, export_scorer, read_model_file, write_model_file
 from tada_torch.nn import AtolLayer, Scorer, View
 from tada_torch.nn.views.topology import DEFAULT_MIN_STD
@@ -42,7 +43,8 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
     Args:
         window: Rows in a window, a duration such as "10min", several such sizes, or "auto".
         stride: Rows or time from one window to the next; a tenth of the shortest window by default.
-        views: "auto", or any of "topology", "forecast", "pairs", "level", "swing" and `View`s of your own.
+        views: "auto", or any of "topology", "forecast", "pairs", "level", "swing", "signals" and
+            `View`s of your own.
         graph: "correlation", "absolute", "spearman", "prewhitened", a `CoherenceGraph`, or any function
             from windows `[B, W, D]` to distances `[B, D, D]`.
         max_dim: Highest homology dimension.

@@ -17,6 +17,7 @@ from tada_torch.nn import (
     MahalanobisHead,
     PairsView,
     Scorer,
+    SignalsView,
     SwingView,
     TopologyView,
     View,
@@ -62,11 +63,17 @@ def assemble(params: Mapping[str, Any], schema: InputSchema, lengths: Sequence[i
     views: list[View] = []
     for size in sizes:
         for kind in KINDS:
-            if kind in kinds:
+            if kind in kinds and (given or kind != "signals"):
                 views += KINDS[kind](size, n_channels, params)
         for origin, view in enumerate(wanted):
             if isinstance(view, View) and (size == sizes[0] or not view.window):
                 views.append(_sized_copy(view, origin, size, n_channels))
+    if "signals" in kinds and not given:
+        views += [
+            view for size in auto_views.signal_windows(longest) for view in _signals(size, n_channels, params)
+        ]
+        if stride is None and "auto" not in kinds:
+            stride = auto_views.SIGNALS_STRIDE
     if "auto" not in kinds:
         return Scorer(views, schema.channels, stride).eval()
 
@@ -126,7 +133,7 @@ def _topology(size: int, n_channels: int, params: Mapping[str, Any]) -> list[Vie
     if n_channels < 2:
         raise ValueError(
             "At least two channels are needed, as [rows, channels]: the topology view watches how channels "
-            "move together. For one channel, use TadaDetector.auto() or --auto."
+            "move together. For one channel, use TadaDetector.auto() or --auto, or the view 'signals'."
         )
     check_homology(n_channels, params["max_dim"])
     options = {name: params[name] for name in ("kernel", "weighting", "lloyd", "restarts", "random_state")}
@@ -142,12 +149,17 @@ def _level(size: int, n_channels: int, params: Mapping[str, Any]) -> list[View]:
     return [LevelView(size, n_channels, statistic, params["contamination"]) for statistic in STATISTICS]
 
 
+def _signals(size: int, n_channels: int, params: Mapping[str, Any]) -> list[View]:
+    return [SignalsView(size, n_channels, random_state=params["random_state"])]
+
+
 KINDS: dict[str, Callable[[int, int, Mapping[str, Any]], list[View]]] = {
     "topology": _topology,
     "level": _level,
     "swing": lambda size, n_channels, _: [SwingView(size, n_channels)],
     "forecast": lambda size, n_channels, _: [ForecastView(size, n_channels)],
     "pairs": lambda size, n_channels, _: [PairsView(size, n_channels, signal) for signal in SIGNALS],
+    "signals": _signals,
 }
 
 

@@ -44,9 +44,16 @@ def fit_view(view: View, layout: Layout) -> np.ndarray:
     view.prepare(layout)
     if not Traits.of(view).most_summaries:
         return held_out_scores(view.mark_fitted(), layout)
+    numbers, kept = estimate_view(view, layout)
+    return _held_out(view.mark_fitted(), layout, numbers, kept)
+
+
+@torch.no_grad()
+def estimate_view(view: View, layout: Layout) -> tuple[np.ndarray, Tensor]:
+    """Estimate a view that is prepared. Returns the numbers of the windows used, and their summaries."""
     numbers, kept = _keep_some(summarise_series(view, layout), layout.count)
     view.estimate(kept)
-    return _held_out(view.mark_fitted(), layout, numbers, kept)
+    return numbers, kept
 
 
 @torch.no_grad()

@@ -118,5 +118,5 @@ def features(scorer: Scorer, values: np.ndarray, shared: Shared) -> np.ndarray:
             chunks = abilities.summarise_series(view, layout)
             parts.append(np.concatenate([abilities.features_of(view, chunk).numpy() for chunk in chunks]))
     if not parts:
-        raise ValueError("Only the topology view has features. Add 'topology' to views.")
+        raise ValueError("Only the topology and signals views have features. Add 'topology' to views.")
     return np.concatenate(parts, axis=1)

@@ -19,13 +19,6 @@ class FewWindowsWarning(UserWarning):
     """The data was too short to vouch for the false alarm rate that was asked for."""
 
 
-def check_alpha(alpha: float, delta: float = 0.0) -> None:
-    if not isinstance(alpha, int | float | np.floating) or not 0 < alpha < 1:
-        raise ValueError(f"alpha is a false alarm rate, above 0 and below 1 (0.01 is 1 %), got {alpha!r}.")
-    if not 0 <= delta < alpha:
-        raise ValueError(f"delta must be at least 0 and below alpha ({alpha}), got {delta}.")
-
-
 def warn_if_few(independent: float, alpha: float, window: int) -> None:
     if independent * alpha < 1:
         # With this little, no block can be held out, and scores on the training data itself are far too low.

@@ -10,7 +10,16 @@ from tada_torch.nn.mahalanobis import MahalanobisHead
 from tada_torch.nn.neural import AutoencoderHead, ConvEncoder, MlpHead
 
 if TYPE_CHECKING:
-    from tada_torch.nn.views import ForecastView, LevelView, PairsView, Scorer, SwingView, TopologyView, View
+    from tada_torch.nn.views import (
+        ForecastView,
+        LevelView,
+        PairsView,
+        Scorer,
+        SignalsView,
+        SwingView,
+        TopologyView,
+        View,
+    )
     from tada_torch.nn.views.base import Evidence
     from tada_torch.nn.views.layout import Layout, Stretch
 
@@ -27,6 +36,7 @@ __all__ = [
     "PairsView",
     "Scorer",
     "SignalFeatures",
+    "SignalsView",
     "Stretch",
     "SwingView",
     "TopologicalFeatures",

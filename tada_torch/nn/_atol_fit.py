@@ -22,6 +22,9 @@ from tada_torch.topology import Diagrams, collate_diagrams
 # Above this many points, times the numbers that each one costs, batch Lloyd iterates on a sample.
 _MOST_EXACT_WORK = 1 << 24
 _BLOCK_VALUES = 1 << 18
+# A lone centre's bandwidth, in units of the reach of all points. Round a single point it still tells where
+# later ones lie. In a dimension without any it just counts them, since they may be far larger than the rest.
+_ROUND_ONE_POINT, _ROUND_NONE = 4.0, 1000.0
 
 
 @dataclass
@@ -129,9 +132,10 @@ class Quantiser:
     def lone_bandwidths(self) -> np.ndarray:
         """`[H]`, for a centre with no other to measure against: wide enough to see whatever comes later."""
         dims = range(len(self.steps))
-        everything = max([4.0, *(4 * self._reach(dim) for dim in dims if self._has_points(dim))])
+        reach = max([0.0, *(self._reach(dim) for dim in dims if self._has_points(dim))]) or 1.0
+        everything = [reach * (_ROUND_ONE_POINT if self._has_points(dim) else _ROUND_NONE) for dim in dims]
         radii = np.linalg.norm((self.bounds[:, 1] - self.bounds[:, 0]).clip(0), axis=1) / 2
-        return np.where(radii > resolution(self.bounds), radii, everything)
+        return np.where(radii > resolution(np.array(reach)), radii, everything)
 
     def _start(self, dim: int, measure: Measure, random: np.random.Generator) -> None:
         _, restarts, n_centers, _ = self.candidates.shape
@@ -163,7 +167,7 @@ class Quantiser:
 
 def resolution(points: np.ndarray) -> float:
     """The distance below which two of these points differ by rounding alone."""
-    return 1e-12 * max(1.0, float(np.abs(points).max()))
+    return 1e-12 * float(np.abs(points).max())
 
 
 def bandwidths_of(centers: np.ndarray, lone: np.ndarray) -> np.ndarray:

@@ -1,20 +1,17 @@
-"""Keeping a layer's centres the same in all the processes that train it."""
+"""Keeping a module's fitted state the same in all the processes that train it."""
 
-import torch
+from typing import Any
+
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from tada_torch.nn.ranks import Ranks
-from tada_torch.topology import Diagrams, collate_diagrams
 
 
-def of_all_ranks(diagrams: Diagrams) -> Diagrams:
-    """Every rank's batch as one, on every rank."""
-    ranks = Ranks.current()
-    if ranks.count == 1:
-        return diagrams
-    arrays = ranks.gather([tensor.numpy() for tensor in diagrams])
-    return collate_diagrams([Diagrams(*map(torch.from_numpy, pair)) for pair in arrays])
+def gather_in_step(item: Any) -> list[Any]:
+    """The item of every rank that trains this model: those of DDP's own group, if DDP makes this call."""
+    wrapper = DistributedDataParallel._get_active_ddp_module()
+    return Ranks.current(None if wrapper is None else wrapper.process_group).gather(item)
 
 
 def take_from_first_rank(module: nn.Module) -> bool:

@@ -1,12 +1,15 @@
 """The base of modules whose state comes from `fit`."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+# Its square is 1e24, which leaves room for readings ten million times further out than usual.
+_FLOAT32_SCALE = 1e12
 
 
 class FittedModule(nn.Module):
@@ -22,20 +25,25 @@ class FittedModule(nn.Module):
         # A number and not a bool, because weight averaging does arithmetic on every buffer.
         self.register_buffer("fitted", torch.tensor(0.0))
 
-    def _check_fitted(self) -> None:
-        self._check_flag(self.fitted)
+    def reset_parameters(self) -> None:
+        """Become unfitted. After `to_empty`, this starts a module that was built on the meta device."""
+        for tensor in [*self.parameters(recurse=False), *self.buffers(recurse=False)]:
+            tensor.detach().zero_()
 
-    def _check_flag(self, flag: Tensor) -> None:
+    def _check_fitted(self) -> None:
+        self._check_flag(self.fitted, self._unfitted_message)
+
+    def _check_flag(self, flag: Tensor, message: str) -> None:
         if not torch.jit.is_scripting():
             if torch.compiler.is_compiling():
                 # A Python branch on a tensor would split the compiled graph.
-                torch._assert_async(flag, self._unfitted_message)
+                torch._assert_async(flag, message)
                 return
             while torch._C._functorch.is_functorch_wrapped_tensor(flag):  # As in an ensemble under vmap.
                 flag = torch._C._functorch.get_unwrapped(flag)
             flag = flag.min() if flag.dim() else flag
         if not bool(flag):
-            raise RuntimeError(self._unfitted_message)
+            raise RuntimeError(message)
 
     def _store(self, source_dtype: torch.dtype, **state: Tensor) -> None:
         """Set fitted state. It widens to float64 after float64 data, and optimisers keep their hold on it."""
@@ -44,16 +52,19 @@ class FittedModule(nn.Module):
             dtype = held.dtype
             if held.is_floating_point() and source_dtype == torch.float64 and not held.is_mps:
                 dtype = source_dtype
-            if held.shape == value.shape and held.dtype == dtype and not held.is_inference():
+            is_writable = torch.is_inference_mode_enabled() or not held.is_inference()
+            if held.shape == value.shape and held.dtype == dtype and is_writable:
                 with torch.no_grad():
                     held.copy_(value)
                 continue
             with torch.inference_mode(False):
                 fresh = value.detach().to(held.device, dtype, copy=True)
-            if isinstance(held, nn.Parameter):
-                held.data = fresh
-            else:
-                setattr(self, name, fresh)
+                if not isinstance(held, nn.Parameter):
+                    setattr(self, name, fresh)
+                elif held.is_inference():
+                    setattr(self, name, nn.Parameter(fresh, held.requires_grad))
+                else:
+                    held.data = fresh
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(sparing_buffers(self, fn), recurse)
@@ -82,6 +93,22 @@ def sparing_buffers(module: nn.Module, fn: Callable[[Tensor], Tensor]) -> Callab
         return tensor.to(moved.device) if narrowed else moved
 
     return convert
+
+
+def state_dtype() -> torch.dtype:
+    """Torch's default, but not half precision."""
+    return torch.promote_types(torch.get_default_dtype(), torch.float32)
+
+
+def dtype_for_scales(scales: np.ndarray, dtype: torch.dtype) -> torch.dtype:
+    """`dtype`, or float64 if the unit of the data is so far from 1 that squares would not fit in float32."""
+    return dtype if scales.min() > 1 / _FLOAT32_SCALE and scales.max() < _FLOAT32_SCALE else torch.float64
+
+
+def tensors_in(data: Any) -> Iterator[Any]:
+    """The one array, or each batch. Of a tuple or a list, as a DataLoader gives, the first item."""
+    for item in [data] if hasattr(data, "shape") else data:
+        yield item[0] if isinstance(item, tuple | list) and item else item
 
 
 def as_arrays(*tensors: Tensor) -> list[np.ndarray]:

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
 from tada_torch._modes import is_transformed
-from tada_torch.nn._fitted import sparing_buffers
+from tada_torch.nn._fitted import sparing_buffers, tensors_in
 from tada_torch.nn.atol import AtolLayer
 from tada_torch.topology import CorrelationGraph, Diagrams, rips_diagrams, signal_diagrams
-from tada_torch.topology.graphs import subtract_mean, subtract_own_value
+from tada_torch.topology.graphs import is_complete, subtract_mean, subtract_own_value
 from tada_torch.topology.named_graphs import resolve_graph
+from tada_torch.topology.padding import spans_of
 from tada_torch.topology.persistence import check_homology
 from tada_torch.topology.windows import CHUNK_VALUES
 
@@ -48,13 +49,16 @@ class WindowFeatures(nn.Module):
             self.atol.fit(self._fitting_diagrams(windows))
         return self
 
+    def reset_parameters(self) -> None:
+        """Forget the centres."""
+        self.atol.reset_parameters()
+
     def _for_atol(self, windows: Tensor) -> Diagrams:
         raise NotImplementedError
 
     def _fitting_diagrams(self, windows: Tensor | np.ndarray | Iterable[Any]) -> Iterator[Diagrams]:
         any_window = any_bar = False
-        for item in [windows] if hasattr(windows, "shape") else windows:
-            batch = item[0] if isinstance(item, tuple | list) and item else item
+        for batch in tensors_in(windows):
             if not isinstance(batch, Tensor | np.ndarray) or batch.ndim != 3:
                 found = list(batch.shape) if hasattr(batch, "shape") else type(batch).__name__
                 raise ValueError(
@@ -136,7 +140,10 @@ class TopologicalFeatures(WindowFeatures):
                 check_homology(windows.shape[2], self.max_dim)  # Before the graphs take the memory.
         if self.widens and windows.dtype in (torch.float16, torch.bfloat16):
             windows = windows.float()  # Half precision would round most edges to the same few lengths.
-        return rips_diagrams(self.graph(windows), self.max_dim)
+        if hasattr(self.graph, "takes_padding"):
+            return rips_diagrams(self.graph(windows, True), self.max_dim)  # type: ignore[call-arg]
+        else:  # TorchScript compiles one branch alone.
+            return rips_diagrams(self.graph(windows), self.max_dim)
 
     def extra_repr(self) -> str:
         return f"out_features={self.out_features}, max_dim={self.max_dim}"
@@ -150,7 +157,8 @@ class SignalFeatures(WindowFeatures):
 
     Each channel is standardised in its window, so its level and scale do not count. `signal_diagrams` are
     taken of it and of its slope, and a feature is the square root of `AtolLayer`'s. All channels share the
-    centres. Windows may differ in length from call to call. Gradients reach them, and NaN is missing.
+    centres. Windows may differ in length from call to call. Gradients reach them, NaN is missing,
+    and rows of NaN at either end are padding.
 
     Args:
         n_centers: Centres for the signal, and as many for its slope.
@@ -184,7 +192,7 @@ class SignalFeatures(WindowFeatures):
             raise ValueError("lazy=True needs n_channels, so that out_features is known at once. Give it.")
         options = {"kernel": kernel, "weighting": weighting, "lloyd": lloyd, "restarts": restarts}
         super().__init__(n_centers, 2, trainable=trainable, lazy=lazy, random_state=random_state, **options)
-        # The slope is taken over this share of the window, and so does not depend on the sampling rate.
+        # The slope is taken over this share of a sequence, and so does not depend on the sampling rate.
         self.slope_share = 1 / 64
         # Under a root, this keeps the gradient finite where a centre has no points near it.
         self.least_mass = 1e-6
@@ -193,7 +201,7 @@ class SignalFeatures(WindowFeatures):
         self._learns_channels = not n_channels
 
     def forward(self, windows: Tensor) -> Tensor:
-        self.atol._check_flag(self.channel_count)
+        self.atol._check_flag(self.channel_count, self.atol._unfitted_message)
         features = (self.atol(self._for_atol(windows)) + self.least_mass).sqrt()
         features = features.reshape(windows.shape[0], self.out_features)
         return features.to(windows.dtype if windows.is_floating_point() else torch.float32)
@@ -208,11 +216,7 @@ class SignalFeatures(WindowFeatures):
             )
         is_narrow = windows.is_floating_point() and windows.dtype != torch.float64
         values = _standardised(windows.float() if is_narrow else windows.double())
-        lag = max(1, int(self.slope_share * windows.shape[1]))
-        # The first rows have no slope, and count as missing.
-        slopes = torch.cat(
-            [torch.full_like(values[:, :lag], torch.nan), values[:, lag:] - values[:, :-lag]], dim=1
-        )
+        slopes = values - self._earlier(values)
         pairs = torch.stack([values, slopes], dim=3).transpose(1, 2).flatten(0, 1)
         return signal_diagrams(pairs)
 
@@ -226,6 +230,10 @@ class SignalFeatures(WindowFeatures):
         except BaseException:
             self._set_channels(known)
             raise
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._set_channels(0 if self._learns_channels else self.n_channels)
 
     def extra_repr(self) -> str:
         return f"n_channels={self.n_channels}, out_features={self.out_features}"
@@ -241,6 +249,15 @@ class SignalFeatures(WindowFeatures):
                 f"{list(windows.shape)}. Channels come last: after a Conv1d, swap the last two axes."
             )
         return diagrams
+
+    def _earlier(self, values: Tensor) -> Tensor:
+        """The readings from which slopes are taken. The first rows have none, and count as missing."""
+        if is_complete(values):
+            lag = max(1, int(self.slope_share * values.shape[1]))
+            return torch.cat([torch.full_like(values[:, :lag], torch.nan), values[:, :-lag]], dim=1)
+        lags = (self.slope_share * spans_of(values)[1]).long().clamp(min=1)
+        rows = (torch.arange(values.shape[1], device=values.device) - lags.unsqueeze(1)).unsqueeze(2)
+        return values.gather(1, rows.clamp(min=0).expand_as(values)).masked_fill(rows < 0, torch.nan)
 
     def _set_channels(self, count: int) -> None:
         self.n_channels, self.out_features = count, count * self.atol.out_features

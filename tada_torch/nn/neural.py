@@ -12,7 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch._checks import whole_number
-from tada_torch.nn._fitted import FittedModule
+from tada_torch.nn._fitted import FittedModule, dtype_for_scales
+from tada_torch.topology.graphs import is_complete
+from tada_torch.topology.padding import aligned, is_within
 
 __all__ = ["AutoencoderHead", "ConvEncoder", "MlpHead"]
 
@@ -37,8 +39,9 @@ class _Standardised(FittedModule):
         rows = values.detach().flatten(0, -2).double()
         mean = rows.nanmean(0).nan_to_num()
         scale = (rows - mean).square().nanmean(0).sqrt()
-        scale = torch.where(scale > 1e-12 * mean.abs().clamp(min=1), scale, 1)
-        self._store(values.dtype, mean=mean, scale=scale, fitted=torch.tensor(True))
+        scale = torch.where(scale > 1e-12 * mean.abs(), scale, 1)
+        dtype = dtype_for_scales(scale.cpu().numpy(), values.dtype)
+        self._store(dtype, mean=mean, scale=scale, fitted=torch.tensor(True))
         return self
 
     def _check_width(self, values: Tensor) -> None:
@@ -104,7 +107,7 @@ class MlpHead(_Standardised):
 class ConvEncoder(_Standardised):
     """A small 1-D CNN from raw windows `[B, W, n_channels]` to `[B, out_features]`, for any `W`.
 
-    A missing value counts as the channel's training mean.
+    A missing value counts as the channel's training mean, and rows of NaN at either end are padding.
 
     >>> windows = torch.randn(8, 100, 4)
     >>> ConvEncoder(4, out_features=6).fit(windows)(windows).shape
@@ -123,4 +126,20 @@ class ConvEncoder(_Standardised):
         )
 
     def forward(self, windows: Tensor) -> Tensor:
-        return self.network(self._standardise(windows).transpose(1, 2)).mean(2)
+        if windows.dim() != 3:
+            raise ValueError(f"Expected windows [B, W, {self.n_channels}], got {list(windows.shape)}.")
+        if is_complete(windows):
+            return self.network(self._standardise(windows).transpose(1, 2)).mean(2)
+        sequences, lengths = aligned(windows)
+        values = self._standardise(sequences).transpose(1, 2)
+        for layer in self.network:
+            values = layer(values)
+            if hasattr(layer, "stride"):
+                lengths = (lengths - 1) // layer.stride[0] + 1  # type: ignore[index]
+            # Past its end, a sequence alone would have the zeros that a convolution pads with.
+            values = values * is_within(lengths, values.shape[2]).unsqueeze(1)
+        return values.sum(2) / lengths.unsqueeze(1)
+
+    def without_padding(self, windows: Tensor) -> Tensor:
+        """For the windows of a series, in which rows that are missing at either end count like any others."""
+        return windows.masked_fill(windows != windows, torch.inf)

@@ -12,12 +12,13 @@ from torch import distributed
 class Ranks:
     index: int = 0
     count: int = 1
+    group: Any = None
 
     @classmethod
-    def current(cls) -> "Ranks":
-        """The default process group, or a lone process if there is none."""
+    def current(cls, group: Any = None) -> "Ranks":
+        """This process group, by default that of all, or a lone process if there is none."""
         if distributed.is_available() and distributed.is_initialized():
-            return cls(distributed.get_rank(), distributed.get_world_size())
+            return cls(distributed.get_rank(group), distributed.get_world_size(group), group)
         return cls()
 
     def share(self, total: int) -> slice:
@@ -28,14 +29,14 @@ class Ranks:
         if self.count == 1:
             return values
         total = torch.tensor(values, device="cuda" if distributed.get_backend() == "nccl" else "cpu")
-        distributed.all_reduce(total)
+        distributed.all_reduce(total, group=self.group)
         return total.cpu().numpy()
 
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, in rank order, on every rank."""
         items = [item] * self.count
         if self.count > 1:
-            distributed.all_gather_object(items, item)
+            distributed.all_gather_object(items, item, self.group)
         return items
 
 

@@ -24,6 +24,8 @@ _WINDOWS_IN_DATA = 6
 _SHORTEST_WINDOW = 16
 # Forecasting channels from each other takes time that grows with their cube, so more are each forecast alone.
 _MOST_COUPLED = 512
+# A waveform shows in fewer rows than a correlation does. The stride is a quarter of the shorter window.
+_SIGNALS_WINDOWS, SIGNALS_STRIDE = (16, 64), 4
 # With fewer rows, any threshold would be a guess.
 LEAST_TRAINING_ROWS = 64
 
@@ -56,6 +58,11 @@ def plain_windows(longest: int) -> list[int]:
     """What `window="auto"` means for views that the user names."""
     sizes = [size for size in (_VALUE_PAIRS_WINDOW, _RESIDUAL_PAIRS_WINDOW) if size <= longest]
     return sizes or [max(_SHORTEST_WINDOW, longest)]
+
+
+def signal_windows(longest: int) -> list[int]:
+    """What it means for the view of signals."""
+    return [size for size in _SIGNALS_WINDOWS if size <= max(_SHORTEST_WINDOW, longest)]
 
 
 def longest_window(lengths: Sequence[int], n_rows: int) -> int:

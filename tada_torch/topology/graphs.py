@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from tada_torch._checks import whole_number
 from tada_torch._modes import is_transformed
 from tada_torch.topology._closed_form import ClosedForm, suits_closed_form
+from tada_torch.topology.padding import aligned
 
 __all__ = ["CoherenceGraph", "CorrelationGraph", "PrewhitenedGraph", "SpearmanGraph", "correlation_graphs"]
 
@@ -95,9 +96,11 @@ class PrewhitenedGraph(nn.Module):
     def __init__(self, order: int = 4) -> None:
         super().__init__()
         self.order = whole_number("order", order)
+        _offer_padding(self, PrewhitenedGraph)
 
-    def forward(self, windows: Tensor) -> Tensor:
-        values = _working_copy(windows)
+    def forward(self, windows: Tensor, padded: bool = False) -> Tensor:
+        """With `padded`, rows of NaN at either end are padding, and not missing rows."""
+        values, _ = _sequences(windows, padded)
         length = values.shape[1]
         if length < 4 * self.order:
             raise ValueError(
@@ -145,15 +148,21 @@ class CoherenceGraph(nn.Module):
         basis = torch.cat([phase.cos(), phase.sin()]) * torch.hann_window(segment, dtype=torch.float64)
         # Rows that sum to zero remove each segment's mean.
         self.register_buffer("basis", basis - basis.mean(1, keepdim=True), persistent=False)
+        _offer_padding(self, CoherenceGraph)
 
-    def forward(self, windows: Tensor) -> Tensor:
-        values = _working_copy(windows)
+    def forward(self, windows: Tensor, padded: bool = False) -> Tensor:
+        """With `padded`, segments that reach into padding are left out. It takes two to have any edge."""
+        values, lengths = _sequences(windows, padded)
         if values.shape[1] < 2 * self.segment:
             raise ValueError(
                 f"Coherence needs a window of at least two segments of {self.segment} rows, "
                 f"got {values.shape[1]} rows. Use a longer window or a shorter segment."
             )
         segments = _centre(values)[0].unfold(1, self.segment, self.segment // 2)
+        if lengths is not None:
+            ends = torch.arange(segments.shape[1], device=values.device) * (self.segment // 2) + self.segment
+            is_whole = ends.clamp(min=2 * self.segment) <= lengths.unsqueeze(1)
+            segments = segments * is_whole[:, :, None, None]
         spectra = (segments @ self.basis.to(values.dtype).t()).permute(3, 0, 1, 2)
         count = self.basis.shape[0] // 2
         power = (spectra[:count] ** 2 + spectra[count:] ** 2).sum(2).unsqueeze(3)
@@ -168,6 +177,21 @@ class CoherenceGraph(nn.Module):
             total = total + (real**2 + imaginary**2) / (power[index] * power[index].transpose(1, 2))
         varies = has_power.any(0)
         return _as_graphs(1 - (total / count).clamp(0.0, 1.0), varies & varies.transpose(1, 2), windows)
+
+
+def _offer_padding(graph: nn.Module, kind: type[nn.Module]) -> None:
+    """Tell a layer to give `padded`, unless a subclass has a `forward` of its own."""
+    if type(graph).forward is kind.forward:
+        vars(graph)["takes_padding"] = True
+
+
+def _sequences(windows: Tensor, padded: bool) -> tuple[Tensor, Tensor | None]:
+    """A working copy with any padding at its end, and the lengths unless there is none."""
+    values = _working_copy(windows)
+    if padded and not is_complete(values):
+        sequences, lengths = aligned(values)
+        return sequences, lengths
+    return values, None
 
 
 def _working_copy(windows: Tensor) -> Tensor:

@@ -6,24 +6,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tada_torch._checks import one_of
 from tada_torch.topology.diagrams import Diagrams
 from tada_torch.topology.graphs import CorrelationGraph, PrewhitenedGraph, SpearmanGraph
 from tada_torch.topology.persistence import MIN_PERSISTENCE, check_homology, find_pairs, rips_diagrams
+from tada_torch.topology.signals import signal_diagrams
 from tada_torch.topology.threads import threaded_map
-from tada_torch.topology.windows import CHUNK_VALUES, row_chunks, window_chunks
+from tada_torch.topology.windows import CHUNK_VALUES, row_chunks, sliding_windows, window_chunks
 
 __all__ = ["series_diagrams"]
 
 Graph = Callable[[Tensor], Tensor]
+# In place of a graph, this asks for the diagrams of each channel's own signal.
+SIGNALS = "signals"
 
 
 def series_diagrams(
-    series: np.ndarray | Tensor, window: int, stride: int, max_dim: int = 1, graph: Graph | None = None
+    series: np.ndarray | Tensor, window: int, stride: int, max_dim: int = 1, graph: Graph | str | None = None
 ) -> Iterator[Diagrams]:
     """Yield, in order and in float64, `rips_diagrams(graph(windows))` for the windows of a series `[L, D]`.
 
     Memory holds a few chunks only, so the series may be memory-mapped. The default graph is correlation.
-    There is no gradient.
+    With `graph="signals"` the diagrams are `signal_diagrams(windows)`. There is no gradient.
 
     >>> chunks = series_diagrams(torch.randn(300, 4), window=100, stride=10)
     >>> sum(len(chunk.points) for chunk in chunks)
@@ -33,6 +37,11 @@ def series_diagrams(
     if values.ndim != 2:
         raise ValueError(f"Expected a series of shape [rows, channels], got {list(values.shape)}.")
     channels = values.shape[1]
+    if isinstance(graph, str):
+        one_of("A graph that is no function", graph, [SIGNALS])
+        step = max(1, CHUNK_VALUES // (channels * max(window, stride)))
+        parts = map(torch.from_numpy, row_chunks(values, window, stride, step))
+        return (signal_diagrams(sliding_windows(rows, window, stride)) for rows in parts)
     check_homology(channels, max_dim)
     graph = CorrelationGraph() if graph is None else graph
     if not _has_kernel(graph, window) or channels < 2:

@@ -25,6 +25,7 @@ from tada_torch.nn.ranks import Ranks
 from tada_torch.nn.views.layout import Graph, Layout, progress_bar
 from tada_torch.topology import Diagrams, collate_diagrams, series_diagrams
 from tada_torch.topology.persistence import MIN_PERSISTENCE
+from tada_torch.topology.series import SIGNALS
 from tada_torch.topology.windows import count_windows
 
 # Raise this whenever the same rows and settings would give other bytes.
@@ -42,7 +43,12 @@ class _Job(NamedTuple):
     window: int
     stride: int
     max_dim: int
-    graph: Graph
+    graph: Graph | str
+
+    @property
+    def n_dims(self) -> int:
+        """The diagrams of each window."""
+        return self.parts[0].shape[1] if self.graph == SIGNALS else self.max_dim + 1
 
     @property
     def n_windows(self) -> int:
@@ -76,11 +82,15 @@ class DiagramCache:
             self.folder = None
 
     def chunks(
-        self, layout: Layout, graph: Graph, max_dim: int, ranks: Ranks, progress: bool
+        self, layout: Layout, graph: Graph | str, max_dim: int, ranks: Ranks, progress: bool
     ) -> list[Diagrams]:
         """All the diagrams, in order, on every rank. The ranks take the missing chunks in turn."""
         self._remove_abandoned_writes()
-        jobs = [_Job(parts, layout.window, layout.stride, max_dim, graph) for parts in _chunk_parts(layout)]
+        # A signal's diagram grows with its window, where a graph's work grows with the new rows alone.
+        chunks = _chunk_parts(
+            layout, max(layout.window, layout.stride) if graph == SIGNALS else layout.stride
+        )
+        jobs = [_Job(parts, layout.window, layout.stride, max_dim, graph) for parts in chunks]
         found: dict[int, Diagrams | None] = {}
         with progress_bar(layout.count // ranks.count, "Diagrams", progress and ranks.index == 0) as bar:
             for number in range(ranks.index, len(jobs), ranks.count):
@@ -123,7 +133,7 @@ class DiagramCache:
         """The memory-mapped chunk, or None if it is absent or damaged."""
         if path is None:
             return None
-        shape = (job.n_windows, job.max_dim + 1, -1)
+        shape = (job.n_windows, job.n_dims, -1)
         try:
             # Unlike numpy's, torch's map holds no file open, so thousands of chunks are no trouble.
             content = torch.from_file(str(path), shared=False, size=path.stat().st_size, dtype=torch.uint8)
@@ -165,9 +175,9 @@ def _digest(path: Path, body: Tensor) -> bytes:
     return digest.digest()
 
 
-def _chunk_parts(layout: Layout) -> list[list[np.ndarray]]:
+def _chunk_parts(layout: Layout, rows_of_work: int) -> list[list[np.ndarray]]:
     """Views of the rows of each chunk. Chunks take about equally long, however many channels there are."""
-    windows = _windows_per_chunk(layout.n_channels, layout.stride)
+    windows = _windows_per_chunk(layout.n_channels, rows_of_work)
     span, step = (windows - 1) * layout.stride + layout.window, windows * layout.stride
     chunks: list[list[np.ndarray]] = []
     room = 0  # for more windows of short series in the last chunk

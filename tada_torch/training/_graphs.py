@@ -38,7 +38,7 @@ def set_graph(view: Any, graph: Graph) -> None:
     view.graph = graph
 
 
-def is_same_graph(one: Graph | None, other: Graph | None) -> bool:
+def is_same_graph(one: Graph | None, other: Graph | str | None) -> bool:
     """Built-in graphs are the same if their settings are. Of the user's own, two may share a name."""
     return one is other or (describe(one) == describe(other) and not roles_in(describe(one)))
 

@@ -18,15 +18,22 @@ if TYPE_CHECKING:
     from tada_torch.training.module import TadaModule
 
 
-def check_parts(view: TopologyView, by_gradient: bool) -> None:
-    if by_gradient:
+def check_parts(view: TopologyView, trains_head: bool, encoder_loss: str | None) -> None:
+    has_weights = view.encoder is not None and any(
+        weight.requires_grad for weight in view.encoder.parameters()
+    )
+    if encoder_loss is not None and not has_weights:
+        raise ValueError(
+            "encoder_loss needs an encoder with weights to train. Give one, such as ConvEncoder."
+        )
+    if trains_head:
         return
     if view.atol.trainable:
         raise ValueError("Trainable centres need a head with a loss, such as MlpHead or AutoencoderHead.")
-    if view.encoder is not None and any(parameter.requires_grad for parameter in view.encoder.parameters()):
+    if has_weights and encoder_loss is None:
         warnings.warn(
-            "This head has no loss, so the encoder keeps the weights it has now. Use MlpHead to train "
-            "it, or call encoder.requires_grad_(False) if it is trained already.",
+            "This head has no loss, so the encoder keeps the weights it has now. Train it with "
+            "encoder_loss='reconstruction', or call encoder.requires_grad_(False) if it is trained already.",
             stacklevel=3,
         )
 

@@ -14,8 +14,10 @@ from torch import Tensor
 
 from tada_torch.fitting.assembly import assemble
 from tada_torch.fitting.fit import fit, rescore
+from tada_torch.fitting.folds import estimate_view
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.schema import InputSchema
+from tada_torch.fitting.scoring import layouts_of
 from tada_torch.io.models import describe
 from tada_torch.nn import Scorer, TopologyView, View
 from tada_torch.recipes import Recipe, recipe_for
@@ -40,6 +42,7 @@ class Goal:
     by_gradient: bool  # whether the live view is trained after the fit
     alpha: float
     contamination: float
+    refits_head: bool  # whether only its encoder is trained, so that the head must follow in closed form
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,9 @@ class Snapshot:
         view.window = scorer.views[self.place].window
         set_graph(view, scorer.views[self.place].graph)
         scorer.views[self.place] = view
+        if goal.refits_head:
+            train = data.training_data("train", self.model.schema, scorer.window, goal.contamination)
+            estimate_view(view.eval(), layouts_of(scorer, train.series, train.shared)[self.place])
         return replace(self, model=_calibrated(scorer, self.model.recipe, self.model.schema, data, goal))
 
     @property

@@ -247,7 +247,7 @@ class TadaDataModule(DataModuleUpgrade, LightningDataModule):
         """A split for a fit in closed form, whose views take diagrams from the datasets and the cache."""
         ranks = self.ranks if by_all_ranks else ONE_PROCESS
 
-        def diagrams(layout: Layout, graph: Graph, max_dim: int) -> list[Diagrams]:
+        def diagrams(layout: Layout, graph: Graph | str, max_dim: int) -> list[Diagrams]:
             for plan, dataset in self._datasets.values():
                 is_same_windows = (plan.window, plan.stride) == (layout.window, layout.stride)
                 is_same_diagrams = max_dim == self.max_dim and is_same_graph(plan.graph, graph)

@@ -13,14 +13,16 @@ from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, Mod
 from torch import Tensor, nn
 
 from tada_torch import __version__
+from tada_torch._checks import check_alpha, one_of
 from tada_torch._compat.files import upgraded_checkpoint
 from tada_torch._compat.training import ModuleUpgrade
 from tada_torch.detection import TadaDetector
-from tada_torch.fitting.thresholds import DEFAULT_ALPHA, check_alpha
-from tada_torch.io.models import FORMAT, build, check_format, describe, under
+from tada_torch.fitting.thresholds import DEFAULT_ALPHA
+from tada_torch.io.models import FORMAT, build, check_format, describe, prefixed, under
 from tada_torch.nn import AtolLayer, MahalanobisHead, TopologyView, View
 from tada_torch.nn.views.topology import DEFAULT_MIN_STD
 from tada_torch.topology import Diagrams
+from tada_torch.training._encoding import ENCODER_LOSSES, reconstruction_loss
 from tada_torch.training._evaluation import Scored, measure, merge
 from tada_torch.training._graphs import AbsentGraph as _AbsentGraph  # noqa: F401  Old pickles look for it here.
 from tada_torch.training._graphs import restore_graphs
@@ -40,19 +42,22 @@ class TadaModule(ModuleUpgrade, LightningModule):
 
     Centres and the head's `fit` come first, from every training window once. A head with parameters is
     then trained by gradient, on its own `loss(features, labels)` or else as a classifier of the labels;
-    otherwise training stops there. `predict` gives one score for each window.
+    otherwise training stops there, unless there is an `encoder_loss`. `predict` gives one score for each
+    window.
 
     Args:
         atol: By default five centres for each homology dimension. A fitted layer keeps its centres, and
             every layer its dtype.
         head: Any module from features `[B, F]` to scores `[B]`; by default a `MahalanobisHead`.
         encoder: Any module from windows `[B, W, D]` to `[B, E]`, whose output joins the ATOL features.
+        encoder_loss: "reconstruction" trains the encoder without labels, to keep what it can of each window.
+            A head without a loss of its own is fitted again whenever the encoder has moved.
         views: As for `TadaDetector`. The three parts above make the topology view of the longest window.
         extremes: As for `TadaDetector`. It applies to a `MahalanobisHead` only.
         min_std: Likewise.
         learning_rate: Of AdamW.
         weight_decay: Of AdamW. It does not apply to the centres.
-        alpha: False alarm rate of the threshold, as for `TadaDetector`.
+        alpha: False alarm rate of the threshold, as for `TadaDetector`. By default the head's, if it has one.
         random_state: Seed of the default layer and head.
     """
 
@@ -62,6 +67,7 @@ class TadaModule(ModuleUpgrade, LightningModule):
         head: nn.Module | None = None,
         encoder: nn.Module | None = None,
         *,
+        encoder_loss: str | None = None,
         views: str | Sequence[str | View] = ("topology",),
         extremes: bool = True,
         min_std: float = DEFAULT_MIN_STD,
@@ -91,8 +97,11 @@ class TadaModule(ModuleUpgrade, LightningModule):
         # The window and the graph come with the data.
         has_extremes = extremes and isinstance(head, MahalanobisHead)
         self.view = TopologyView(None, atol, head, encoder=encoder, extremes=has_extremes, min_std=min_std)
-        self.by_gradient = hasattr(head, "loss") or any(p.requires_grad for p in head.parameters())
-        check_parts(self.view, self.by_gradient)
+        self.encoder_loss = (
+            None if encoder_loss is None else one_of("encoder_loss", encoder_loss, ENCODER_LOSSES)
+        )
+        self.by_gradient = self._trains_head or self.encoder_loss is not None
+        check_parts(self.view, self._trains_head, self.encoder_loss)
         # DDP refuses a module with nothing to train, and ModelCheckpoint one that takes no optimiser step.
         self.anchor = nn.Parameter(torch.zeros(()))
 
@@ -166,7 +175,7 @@ class TadaModule(ModuleUpgrade, LightningModule):
 
     def on_fit_start(self) -> None:
         self._data.prepare_fit(self.batch_plan(self._data, "train"))
-        if self.by_gradient and not hasattr(self.view.head, "loss"):
+        if self._trains_head and not hasattr(self.view.head, "loss"):
             self._data.dataset("train").check_both_classes(type(self.view.head).__name__)
 
     def on_fit_end(self) -> None:
@@ -180,6 +189,7 @@ class TadaModule(ModuleUpgrade, LightningModule):
         # For the checkpoint's weights, which a callback may have replaced by their average.
         if snapshot := self._snapshot_for(under("view.", checkpoint["state_dict"])):
             checkpoint["tada_torch"] |= snapshot.to_plain()
+            checkpoint["state_dict"].update(prefixed("view.", self._refitted_state(snapshot)))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "tada_torch" not in checkpoint:
@@ -220,7 +230,13 @@ class TadaModule(ModuleUpgrade, LightningModule):
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         if not self.by_gradient:
             return 0 * sum(p.sum() for p in self.parameters() if p.requires_grad) * self.anchor
-        return self._loss(self.view.embed(batch.diagrams, batch.windows), batch.labels) + 0 * self.anchor
+        embedded = self.view.embed(batch.diagrams, batch.windows)
+        loss = self._loss(embedded, batch.labels) if self._trains_head else 0
+        if self.encoder_loss is not None:
+            assert batch.windows is not None
+            codes = self.view.head_input(embedded)[:, self.view.atol.out_features :]
+            loss = loss + reconstruction_loss(codes, batch.windows)
+        return loss + 0 * self.anchor
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         # Not in the step: torch.compile would trace `log`, which looks at the signature of its caller.
@@ -253,8 +269,9 @@ class TadaModule(ModuleUpgrade, LightningModule):
                 self.trainer.save_checkpoint(saver.best_model_path, weights_only=saver.save_weights_only)
 
     def on_validation_epoch_start(self) -> None:
-        if self._snapshot is not None and not self._snapshot.has_live_view_only:
-            self._refresh()  # The views' scores are joined on a scale that moves with the weights.
+        # A head that is fitted to the encoder moves with the weights, and so does the scale that joins views.
+        if self._snapshot is not None and (self._goal.refits_head or not self._snapshot.has_live_view_only):
+            self._refresh()
 
     on_test_epoch_start = on_predict_epoch_start = on_validation_epoch_start
 
@@ -307,9 +324,13 @@ class TadaModule(ModuleUpgrade, LightningModule):
 
     @property
     def _goal(self) -> Goal:
-        return Goal(
-            self.by_gradient, self.alpha or DEFAULT_ALPHA, getattr(self.view.head, "contamination", 0.1)
-        )
+        head, refits_head = self.view.head, self.by_gradient and not self._trains_head
+        alpha = self.alpha or _alpha_of(head) or DEFAULT_ALPHA
+        return Goal(self.by_gradient, alpha, getattr(head, "contamination", 0.1), refits_head)
+
+    @property
+    def _trains_head(self) -> bool:
+        return hasattr(self.view.head, "loss") or any(p.requires_grad for p in self.view.head.parameters())
 
     def _meet_data(self) -> None:
         snapshot = None if self._is_fit_due else self._snapshot
@@ -349,8 +370,15 @@ class TadaModule(ModuleUpgrade, LightningModule):
 
     def _refresh(self) -> Snapshot | None:
         snapshot = self._snapshot_for(self.view.state_dict())
-        self._snapshot = snapshot or self._snapshot
+        if snapshot is not None and snapshot is not self._snapshot:
+            self._snapshot = snapshot
+            if refitted := self._refitted_state(snapshot):
+                self.view.load_state_dict(self.view.state_dict() | refitted)
         return snapshot
+
+    def _refitted_state(self, snapshot: Snapshot) -> dict[str, Tensor]:
+        """The part of the live view's state that the snapshot has fitted to its encoder."""
+        return prefixed("head.", snapshot.live_copy.head.state_dict()) if self._goal.refits_head else {}
 
     def _snapshot_for(self, weights: dict[str, Tensor]) -> Snapshot | None:
         """The snapshot with these weights in the live view. For new weights, that takes training data."""
@@ -359,7 +387,7 @@ class TadaModule(ModuleUpgrade, LightningModule):
         data = getattr(self._trainer, "datamodule", None)
         if not (self.view.atol.fitted and isinstance(data, TadaDataModule) and data.has("train")):
             return None
-        with plain_defaults():
+        with plain_defaults(), torch.inference_mode(False):
             view = copy.deepcopy(self.view).cpu()
             view.load_state_dict(weights)
             if self._snapshot is None:
@@ -369,7 +397,15 @@ class TadaModule(ModuleUpgrade, LightningModule):
     def _described(self) -> dict[str, Any]:
         """The arguments of this module as plain data."""
         parts = {n: describe(getattr(self.view, n), n) for n in ("atol", "head", "encoder", "extremes")}
-        others = ("views", "min_std", "learning_rate", "weight_decay", "alpha", "random_state")
+        others = (
+            "encoder_loss",
+            "views",
+            "min_std",
+            "learning_rate",
+            "weight_decay",
+            "alpha",
+            "random_state",
+        )
         return parts | {name: describe(getattr(self, name)) for name in others}
 
     def _detector_params(self, data_settings: dict[str, Any]) -> dict[str, Any]:
@@ -377,8 +413,13 @@ class TadaModule(ModuleUpgrade, LightningModule):
         return {
             **data_settings,
             **{name: getattr(self.view.atol, name) for name in of_layer},
-            **{name: getattr(self, name) for name in ("views", "min_std", "alpha", "random_state")},
+            **{name: getattr(self, name) for name in ("views", "min_std", "random_state")},
+            "alpha": self.alpha or _alpha_of(self.view.head),
             "max_dim": self.view.max_dim,
             "contamination": self._goal.contamination,
             "extremes": self.view.extremes or not isinstance(self.view.head, MahalanobisHead),
         }
+
+
+def _alpha_of(head: nn.Module) -> float | None:
+    return head.alpha if isinstance(head, MahalanobisHead) else None

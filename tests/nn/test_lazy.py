@@ -165,7 +165,7 @@ def test_states_pass_between_lazy_layers_and_others_and_only_those_place_centres
     lazy, plain = TopologicalFeatures(lazy=True), TopologicalFeatures()
     with pytest.raises(RuntimeError, match="not fitted"):
         plain(WINDOWS)
-    with pytest.raises(torch.jit.Error, match="no centres yet"):
+    with pytest.raises(torch.jit.Error, match="no input yet"):
         torch.jit.script(lazy)(WINDOWS)
     lazy.load_state_dict(plain.fit(WINDOWS).state_dict())
     torch.testing.assert_close(lazy(COUPLED), plain(COUPLED))

@@ -18,7 +18,7 @@ from tada_torch.io.atomic import atomic_path, check_writable
 from tada_torch.io.models._parts import PartError
 
 # What older formats hold is brought up to this one by `tada_torch._compat`.
-FORMAT = 4
+FORMAT = 5
 
 _MADE_BY = {"model": "`tada fit` or TadaDetector.save", "stream": "`tada watch --state` or StreamScorer.save"}
 _HEADER = "model.json"

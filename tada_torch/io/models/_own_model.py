@@ -42,6 +42,8 @@ def export_onnx(
     inputs = _batches(example)
     # The wrapper that torch.compile returns keeps the model under this name.
     live = copy.deepcopy(getattr(model, "_orig_mod", model)).cpu().eval().requires_grad_(False)
+    if hasattr(live, "graph") and len(inputs) == 1:
+        live = nn.Sequential(live)  # torch.export takes that name for itself on the outermost module.
     with atomic_path(path) as temporary, torch.device("cpu"), torch.no_grad():
         names = _names("input", input_names, len(inputs))
         outputs = _names("output", output_names, len(_results(live, inputs)))

@@ -40,7 +40,7 @@ class Shared:
     reach: int = 0  # the longest window, so that all views are handed the same stretches of rows
     progress: bool = False
     ranks: Ranks = ONE_PROCESS
-    cached_diagrams: "Callable[[Layout, Graph, int], Sequence[Diagrams]] | None" = None
+    cached_diagrams: "Callable[[Layout, Graph | str, int], Sequence[Diagrams]] | None" = None
     results: dict[Hashable, Any] = field(default_factory=dict)
     room: int = 4 * CHUNK_VALUES  # for how many more values of the series derived results may be kept
 
@@ -145,7 +145,7 @@ class Layout:
                 copy = torch.from_numpy(np.array(rows, dtype=np.float64, order="C"))
                 yield Stretch(copy, self.stride, min(each, total - first), self.shared.of_rows(rows))
 
-    def diagrams(self, graph: Graph, max_dim: int, keep: bool = False) -> Iterable[Diagrams]:
+    def diagrams(self, graph: Graph | str, max_dim: int, keep: bool = False) -> Iterable[Diagrams]:
         """The diagrams of all the windows, in chunks. With `keep`, the next call finds them ready."""
         key = ("diagrams", self.identity, self.window, self.stride, max_dim)
         kept = self.shared.results.setdefault(key, [])

@@ -1,6 +1,7 @@
 """The view of dependency structure: TADA itself, from raw windows to scores."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Self
@@ -14,7 +15,7 @@ from tada_torch._compat.modules import TopologyViewUpgrade
 from tada_torch.nn._atol_fit import share_of
 from tada_torch.nn._fitted import FittedModule, as_arrays
 from tada_torch.nn.atol import AtolLayer
-from tada_torch.nn.mahalanobis import MahalanobisHead
+from tada_torch.nn.mahalanobis import HeadWarning, MahalanobisHead
 from tada_torch.nn.views._extremes import N_EXTREMES, Extremes, extremes_of
 from tada_torch.nn.views.abilities import Quick
 from tada_torch.nn.views.base import Evidence, View
@@ -31,6 +32,8 @@ __all__ = ["TopologyView"]
 # A loop in a few normal windows is left out by the MCD, and would then score in the billions. So a
 # feature's deviation counts as at least this share of one point's weight.
 DEFAULT_MIN_STD = 0.03
+# Even with `min_std=0`: the far tail of a kernel is 1e-100, and squares of its scores would overflow.
+_LEAST_STD = 1e-9
 
 _NORMAL_POINTS = 1500
 
@@ -108,6 +111,8 @@ class TopologyView(TopologyViewUpgrade, View):
         if self.encoder is not None:
             if windows is None:
                 raise ValueError("An encoder needs the raw windows as well as their diagrams.")
+            if hasattr(self.encoder, "without_padding"):
+                windows = self.encoder.without_padding(windows)  # type: ignore[operator]
             encoded = self.encoder(windows if self.exact_encoder else windows.to(self.precision.dtype))
             features = torch.cat([features, encoded.to(features.dtype)], dim=1)
         return torch.cat([features, extremes_of(diagrams)], dim=1)
@@ -140,7 +145,7 @@ class TopologyView(TopologyViewUpgrade, View):
 
         Folds share the centres: they sum up tens of points from every window, which no block can bend.
         """
-        if isinstance(self.head, MahalanobisHead):
+        if isinstance(self.head, MahalanobisHead) and not self.head.shrinkage:
             _check_enough_windows(layout, self.head.n_features)
         chunks = list(layout.diagrams(self.graph, self.max_dim, keep=True))
         if not any(bool(chunk.weights.any()) for chunk in chunks):
@@ -175,7 +180,8 @@ class TopologyView(TopologyViewUpgrade, View):
             )
         if isinstance(self.head, MahalanobisHead):
             is_atol = torch.arange(width) < self.atol.out_features
-            self.head.fit(inputs, min_std=is_atol * self.min_std * getattr(self, "_point_weight", 1.0))
+            least = max(self.min_std, _LEAST_STD) * getattr(self, "_point_weight", 1.0)
+            fit_for_view(self.head, inputs, is_atol * least)
         elif hasattr(self.head, "fit"):
             self.head.fit(inputs)  # type: ignore[operator]
         if self.guard is not None:
@@ -273,7 +279,7 @@ class TopologyView(TopologyViewUpgrade, View):
         is_trained = any(weight.requires_grad or not can_fit_weights for weight in weights)
         self.refittable = getattr(self.head, "refittable", not is_trained)
         self.standard_units = isinstance(self.head, MahalanobisHead)
-        if isinstance(self.head, MahalanobisHead):
+        if isinstance(self.head, MahalanobisHead) and not self.head.shrinkage:
             self.least_summaries = 2 * self.head.n_features + 2
 
     def _embedded(self, layout: Layout, chunks: Iterable[Diagrams], first: int) -> Iterator[Tensor]:
@@ -293,6 +299,12 @@ class TopologyView(TopologyViewUpgrade, View):
         weights = (self.atol._weigh(*chunk)[1] for chunk in chunks)
         mass, count = np.sum([(float(part.sum()), int(part.count_nonzero())) for part in weights], axis=0)
         return float(mass / max(count, 1))
+
+
+def fit_for_view(head: MahalanobisHead, features: Tensor, min_std: Tensor | float) -> None:
+    """Without the head's warnings: a view's thresholds are held out, and each rank has all its rows."""
+    with warnings.catch_warnings(action="ignore", category=HeadWarning):
+        head.fit(features, min_std=min_std)
 
 
 def _check_enough_windows(layout: Layout, n_features: int) -> None:

@@ -1,7 +1,7 @@
+from tada_torch._checks import check_alpha
 from tada_torch.fitting.thresholds import (
     DEFAULT_ALPHA,
     FewWindowsWarning,
-    check_alpha,
     tail_threshold,
     warn_if_few,
 )
