@@ -6,10 +6,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.signal import lfilter
 
 from experiments._common import Experiment
-from tada_torch import TadaDetector, read_series
+from tada_torch import MahalanobisHead, TadaDetector, read_series
 from tada_torch.datasets import pump_station, topological_wheels
 from tada_torch.detection import FewWindowsWarning
 
@@ -22,6 +23,7 @@ class Study:
     def __init__(self, experiment: Experiment) -> None:
         self.data, self.length = experiment.data, experiment.config["length"]
         self.alphas, self.seeds = experiment.config["alphas"], range(experiment.config["seeds"])
+        self.heads = experiment.config["heads"]
 
     def false_alarms(self) -> Rows:
         """The share flagged on fresh fault-free data, as a multiple of alpha. Mean over seeds."""
@@ -128,6 +130,33 @@ class Study:
                 "given the rows": given,
             }
 
+    def head(self) -> Rows:
+        """Per cent of fresh Gaussian rows on which a `MahalanobisHead` with alpha 0.01 alarms, over seeds."""
+        for width, count, shrinkage in self.heads:
+            rates: dict[str, list[float]] = {"fit": [], "lazy, five epochs": [], "training quantile": []}
+            for seed in range(4 * len(self.seeds)):
+                random = np.random.default_rng(seed)
+                mixing = np.r_[random.normal(size=(8, width)), np.eye(width)]
+                train, fresh = (
+                    torch.tensor(random.normal(size=(n, width + 8)) @ mixing) for n in (count, 5000)
+                )
+                with warnings.catch_warnings(action="ignore"):
+                    fitted = MahalanobisHead(width, alpha=0.01, shrinkage=shrinkage).fit(train)
+                    lazy = MahalanobisHead(width, lazy=True, alpha=0.01, shrinkage=shrinkage)
+                    for _ in range(5):
+                        list(map(lazy, train[random.permutation(count)].split(100)))
+                    alarms = (
+                        fitted.alarm(fresh),
+                        lazy.alarm(fresh),
+                        fitted(fresh) > fitted(train).quantile(0.99),
+                    )
+                for found, flags in zip(rates.values(), alarms, strict=True):
+                    found.append(100 * float(flags.double().mean()))
+            cells = {name: f"{np.mean(r):.1f} ({min(r):.1f} to {max(r):.1f})" for name, r in rates.items()}
+            within = np.mean([1 / 3 <= rate <= 3 for rate in rates["fit"]])
+            name = f"{width} from {count:,}" + ", shrinkage" * bool(shrinkage)
+            yield {"features and rows": name, **cells, "fits within a factor of 3": f"{within:.0%}"}
+
     def _rates(self, pairs: list[tuple[np.ndarray, np.ndarray]], **options: Any) -> dict[str, float]:
         rates = {}
         for alpha in self.alphas:
@@ -144,7 +173,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
     experiment = Experiment(__doc__, argv)
     study = Study(experiment)
     with warnings.catch_warnings(action="ignore", category=FewWindowsWarning):
-        names = ("false_alarms", "contaminated_training", "random_walks", "attribution")
+        names = ("false_alarms", "contaminated_training", "random_walks", "attribution", "head")
         return experiment.run_parts({name: getattr(study, name) for name in names})
 
 

@@ -14,7 +14,10 @@ from experiments._common import markdown
 from tada_torch.io.atomic import atomic_path
 
 ROOT = Path(__file__).parents[1]
-PAGES = (ROOT / "experiments" / "results.md", ROOT / "docs" / "speed.md", ROOT / "docs" / "layer-accuracy.md")
+PAGES = (
+    ROOT / "experiments" / "results.md",
+    *(ROOT / "docs" / f"{name}.md" for name in ("speed", "layer-accuracy", "head")),
+)
 MARKED_TABLE = re.compile(r"^<!-- (?P<name>[\w-]+/[\w-]+) -->\n(?P<table>(?:\|.*\n)*)", re.MULTILINE)
 
 

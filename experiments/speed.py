@@ -1,6 +1,7 @@
 """Speed against the peers, side by side in one run. Run it alone on the machine."""
 
 import contextlib
+import copy
 import cProfile
 import io
 import os
@@ -18,12 +19,14 @@ import numpy as np
 import torch
 from gudhi.sklearn.cubical_persistence import CubicalPersistence
 from gudhi.sklearn.rips_persistence import RipsPersistence
+from sklearn.covariance import MinCovDet
 from sklearn.ensemble import IsolationForest
 from threadpoolctl import threadpool_limits
 
 from experiments._common import Experiment, best_seconds
 from tada_torch import (
     Diagrams,
+    MahalanobisHead,
     TadaDetector,
     TopologicalFeatures,
     correlation_graphs,
@@ -42,9 +45,10 @@ _STAGES = {
     "persistence": "find_pairs",
     "Lloyd": "fit_batch",
     "ATOL": "embed",
-    "MCD, with held-out folds": "_estimate",
+    "MCD, with held-out folds": "fit_gaussian",
     "baseline for explanations": "baseline",
 }
+_HEAD_STAGES = {"scales": "_robust_scale", "concentration steps": "concentrate", "eigenvalues": "state"}
 
 
 class Benchmark:
@@ -127,6 +131,36 @@ class Benchmark:
             times = {"ours": 1e3 * ours, "CubicalPersistence": 1e3 * theirs}
             yield {"input": f"{rows} x {channels}", **times, "ratio": theirs / ours}
 
+    def head(self) -> Rows:
+        """Seconds on one thread to fit a `MahalanobisHead` and `MinCovDet`. Then our stages, in %."""
+        for rows, width in self.config["head"]:
+            features = np.random.default_rng(0).normal(size=(rows, width))
+            fits = {
+                "ours": MahalanobisHead(width).fit,
+                "with alpha and shrinkage": MahalanobisHead(width, alpha=0.01, shrinkage="auto").fit,
+                "MinCovDet": MinCovDet(support_fraction=0.9, random_state=0).fit,
+            }
+            profile = cProfile.Profile()
+            with _threads(1), threadpool_limits(1):
+                times = {name: self.time(partial(fit, features)) for name, fit in fits.items()}
+                profile.runcall(fits["ours"], features)
+            yield {"input": f"{rows:,} x {width}", **times, **_shares(profile, _HEAD_STAGES, "fit")}
+
+    def head_step(self) -> Rows:
+        """Milliseconds on one thread for a float32 batch of 64: a bare product, and a head with `alpha`."""
+        for _, width in self.config["head"]:
+            head = MahalanobisHead(width, lazy=True, alpha=0.01, shrinkage="auto")
+            batches = torch.randn(2, 64, 64, width, generator=torch.Generator().manual_seed(0))
+            head(batches[0].flatten(0, 1))
+            jobs = {
+                "product": lambda batch, head=head: batch @ head.whitening,
+                "scoring": copy.deepcopy(head).eval(),
+                "learning lazily": head,
+            }
+            with _threads(1), threadpool_limits(1):
+                times = {n: self.time(lambda j=job, b=batches[1]: list(map(j, b))) for n, job in jobs.items()}
+            yield {"features": width, **{name: 1e3 * seconds / 64 for name, seconds in times.items()}}
+
     def threads(self) -> Rows:
         """Milliseconds for `rips_diagrams` on all the windows."""
         for case, values in self._cases("threads"):
@@ -203,12 +237,7 @@ class Benchmark:
             profile = cProfile.Profile()
             with _threads(1):
                 profile.runcall(_fit_and_score, values, case["window"])
-            calls = pstats.Stats(profile).stats  # type: ignore[attr-defined]
-            seconds = {function: entry[3] for (_, _, function), entry in calls.items()}
-            shares = {
-                stage: round(100 * seconds[f] / seconds["_fit_and_score"]) for stage, f in _STAGES.items()
-            }
-            yield {"input": case["name"], **shares, "other": 100 - sum(shares.values())}
+            yield {"input": case["name"], **_shares(profile, _STAGES, "_fit_and_score")}
 
     def export(self) -> Rows:
         """Milliseconds for one window on one thread, against `np.corrcoef` plus GUDHI."""
@@ -334,6 +363,16 @@ def exathlon_channels(data: Path, count: int | None) -> np.ndarray:
     )
 
 
+def _shares(profile: cProfile.Profile, stages: dict[str, str], whole: str) -> dict[str, int]:
+    """Each stage's per cent of the time of the function `whole`."""
+    calls = pstats.Stats(profile).stats  # type: ignore[attr-defined]
+    seconds = {
+        function: entry[3] for (file, _, function), entry in calls.items() if "site-packages" not in file
+    }
+    shares = {stage: round(100 * seconds[function] / seconds[whole]) for stage, function in stages.items()}
+    return shares | {"other": 100 - sum(shares.values())}
+
+
 def _monitor_and_rows(values: np.ndarray) -> tuple[Any, list[torch.Tensor]]:
     """The exported `auto` monitor of the first half of the rows, and the second half."""
     half = len(values) // 2
@@ -364,6 +403,8 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
         "persistence",
         "training_step",
         "signals",
+        "head",
+        "head_step",
         "threads",
         "detector",
         "views",

@@ -23,3 +23,7 @@ methods:
   All pairs in place of trees: {kind: auto, all_pairs: true}
   With topology too: {kind: auto, views: [auto, topology], graph: prewhitened}
   With signals too: {kind: auto, views: [auto, signals]}
+small:
+  methods:
+    Trained encoder: {steps: 5}
+    Trained encoder and topology: {steps: 5}

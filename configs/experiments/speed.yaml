@@ -9,6 +9,7 @@ persistence:
   - {name: "Exathlon, 800", source: exathlon, channels: 800, window: 100, windows: 4}
   - {name: "Exathlon, 2,283", source: exathlon, window: 100, windows: 2}
 training_step: [[100, 8], [200, 32], [500, 64]]  # rows and channels
+head: [[2000, 12], [2000, 96], [5000, 256], [5000, 512]]  # rows and features
 threads:
   - {name: "Wheels, 64", source: wheels, window: 500, stride: 10}
   - {name: "Exathlon, 240", source: exathlon, channels: 240, window: 100, stride: 10}
@@ -34,6 +35,7 @@ monitor_rows: [10000, 100000, 1000000]
 small:
   repeats: 1
   training_step: [[30, 4]]
+  head: [[60, 3]]
   persistence: [{name: Wheels, source: wheels, window: 500, windows: 3}]
   threads: [{name: Wheels, source: wheels, window: 500, stride: 100}]
   detector: [{name: noise, source: noise, channels: 8, rows: 1000, window: 100}]

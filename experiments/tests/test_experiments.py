@@ -149,6 +149,7 @@ def test_alarm_study(tmp_path):
     tables = alarms.main(small("alarms", tmp_path))
     assert all(row["windows, 0.05"] < 5 for row in tables["false_alarms"])
     assert tables["attribution"][0]["given the rows"] == "3 of 3"
+    assert float(tables["head"][0]["fit"].split()[0]) < 5
 
 
 def test_centre_error_falls(tmp_path):
@@ -159,7 +160,7 @@ def test_centre_error_falls(tmp_path):
 
 def test_speed_benchmark_fills_its_tables(tmp_path):
     tables = speed.main(small("speed", tmp_path))
-    assert [len(rows) for rows in tables.values()] == [1] * 10 + [2, 1, 2, 4]
+    assert [len(rows) for rows in tables.values()] == [1] * 12 + [2, 1, 2, 4]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -24,37 +24,6 @@ class Gaussian:
     shrinkage: float
     least_variance: Tensor
 
-    @classmethod
-    def of(
-        cls,
-        rows: Tensor,
-        contamination: float,
-        shrinkage: float | str,
-        min_std: Tensor,
-        *,
-        seed: int | None = None,
-        start: Sequence[Tensor] | None = None,
-    ) -> "Gaussian":
-        """The search for the support begins at `start`, a mean and a covariance, or else at random subsets
-        if there is a `seed`, or else at the rows that are central in each feature."""
-        origin, scale = map(torch.from_numpy, _robust_scale(rows.numpy(), min_std.numpy()))
-        standard = (rows - origin) / scale
-        count, width = standard.shape
-        size = _mcd.support_size(count, 1 if shrinkage else width, 1 - contamination)
-        support = _mcd.central(standard, size)
-        if size < count:
-            if start is not None:
-                mean, covariance = (start[0] - origin) / scale, start[1] / scale.outer(scale)
-                first = _mcd.Estimates(mean[None], covariance[None])
-            elif seed is not None and not shrinkage:
-                first = _mcd.search(standard, 1 - contamination, np.random.default_rng(seed))
-            else:
-                first = _mcd.estimate(standard[support][None])
-            share = _intensity(standard[support], shrinkage)
-            support = _mcd.concentrate(standard, first, size, shrinkage=share).supports[0]
-        share = _intensity(standard[support], shrinkage)
-        return cls(origin, scale, standard, support, share, (min_std / scale).square())
-
     def state(self) -> dict[str, Tensor]:
         """The mean, the covariance and the whitening matrix, in the rows' own units."""
         mean, plain = (part[0] for part in _mcd.estimate(self.standard[self.support][None]))
@@ -90,6 +59,36 @@ class Gaussian:
             len(self.support) / count, width
         )
         return covariance + (self.least_variance - covariance.diagonal()).clamp(min=0).diag()
+
+
+def fit_gaussian(
+    rows: Tensor,
+    contamination: float,
+    shrinkage: float | str,
+    min_std: Tensor,
+    *,
+    seed: int | None = None,
+    start: Sequence[Tensor] | None = None,
+) -> Gaussian:
+    """The search for the support begins at `start`, a mean and a covariance, or else at random subsets
+    if there is a `seed`, or else at the rows that are central in each feature."""
+    origin, scale = map(torch.from_numpy, _robust_scale(rows.numpy(), min_std.numpy()))
+    standard = (rows - origin) / scale
+    count, width = standard.shape
+    size = _mcd.support_size(count, 1 if shrinkage else width, 1 - contamination)
+    support = _mcd.central(standard, size)
+    if size < count:
+        if start is not None:
+            mean, covariance = (start[0] - origin) / scale, start[1] / scale.outer(scale)
+            first = _mcd.Estimates(mean[None], covariance[None])
+        elif seed is not None and not shrinkage:
+            first = _mcd.search(standard, 1 - contamination, np.random.default_rng(seed))
+        else:
+            first = _mcd.estimate(standard[support][None])
+        share = _intensity(standard[support], shrinkage)
+        support = _mcd.concentrate(standard, first, size, shrinkage=share).supports[0]
+    share = _intensity(standard[support], shrinkage)
+    return Gaussian(origin, scale, standard, support, share, (min_std / scale).square())
 
 
 def _intensity(rows: Tensor, shrinkage: float | str) -> float:

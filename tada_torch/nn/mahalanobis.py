@@ -12,7 +12,7 @@ from torch import Tensor
 from tada_torch._checks import check_alpha, number_between, warn_caller, whole_number
 from tada_torch._compat.layers import MahalanobisHeadUpgrade
 from tada_torch._modes import is_transformed
-from tada_torch.nn._covariance import Gaussian
+from tada_torch.nn._covariance import Gaussian, fit_gaussian
 from tada_torch.nn._fitted import dtype_for_scales, resolve_seed, state_dtype, tensors_in
 from tada_torch.nn._held_out import blocks, blocks_with_repeats, threshold_of
 from tada_torch.nn._placement import Batch, LazyModule
@@ -143,7 +143,7 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
         self._check_rows(rows)
         self._warn_if_few(len(rows))
         least = torch.as_tensor(min_std, device="cpu").expand(self.n_features).double()
-        gaussian = Gaussian.of(rows.double(), self.contamination, self.shrinkage, least, seed=seed)
+        gaussian = fit_gaussian(rows.double(), self.contamination, self.shrinkage, least, seed=seed)
         self._adopt(gaussian, blocks(len(rows)), self.mean.dtype if self.lazy else rows.dtype)
         self._store(rows.dtype if not self.lazy else self.min_std.dtype, min_std=least)
         if self.recent is not None:
@@ -188,7 +188,7 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
         rows = features.detach().cpu()
         self._check_rows(rows)
         least, *start = (state.cpu().double() for state in (self.min_std, self.mean, self.covariance))
-        gaussian = Gaussian.of(rows.double(), self.contamination, self.shrinkage, least, start=start)
+        gaussian = fit_gaussian(rows.double(), self.contamination, self.shrinkage, least, start=start)
         self._adopt(gaussian, blocks(len(rows)), rows.dtype)
         return self
 
@@ -260,7 +260,7 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
     def _estimate_from(self, rows: Tensor) -> None:
         # The first few batches may be too few rows for any estimate without shrinkage.
         shrinkage = self.shrinkage or ("auto" if len(rows) <= 2 * self.n_features else 0.0)
-        gaussian = Gaussian.of(rows, self.contamination, shrinkage, self.min_std.cpu().double())
+        gaussian = fit_gaussian(rows, self.contamination, shrinkage, self.min_std.cpu().double())
         folds = blocks(len(rows)) if self.alpha is None else blocks_with_repeats(gaussian.standard)
         self._adopt(gaussian, folds, self.mean.dtype)
 

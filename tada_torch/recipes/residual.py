@@ -1,4 +1,4 @@
-"""The recipe for any set of views that holds a forecast or pairs view. The automatic one builds on it.
+"""The recipe for any set of views that holds a forecast, pairs or signals view. `auto` builds on it.
 
 Its views are least-squares fits, which a fault would bend, so it looks for faults in the training rows and
 fits again without them. Scores are fused by their logarithms. Each row gets two totals: the mean over the
