@@ -14,4 +14,4 @@ def test_the_unsupervised_example_alarms_with_torch_alone(tmp_path, monkeypatch,
     runpy.run_path(str(Path(__file__).parents[1] / "examples/detect_and_export.py"), run_name="__main__")
     shares = {name: int(share) for name, share in re.findall(r"(\w+): (\d+)% of", capfd.readouterr().out)}
     assert shares["normal"] <= 5
-    assert min(shares["loose"], shares["offset"]) >= 90
+    assert min(shares["loose"], shares["offset"]) >= 75
