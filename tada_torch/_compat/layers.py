@@ -33,23 +33,12 @@ class AtolLayerUpgrade(nn.Module):
 
 
 class MahalanobisHeadUpgrade(nn.Module):
-    """Up to format 4 a head was never lazy, and `threshold` was free for its user to set to a number."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "threshold" and name in self._buffers and not isinstance(value, torch.Tensor):
-            value = self.get_buffer(name).new_tensor(torch.nan if value is None else float(value))
-        super().__setattr__(name, value)
+    """Up to format 4 a head had none of these."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "shrinkage" in state:
-            super().__setstate__(state)
-            return
-        absent = dict.fromkeys(("alpha", "memory", "placement", "recent"))
-        threshold = state.pop("threshold", None)
-        super().__setstate__(absent | {"lazy": False, "shrinkage": 0.0} | state)
-        if "threshold" not in self._buffers:
-            self.register_buffer("threshold", self.get_buffer("mean").new_zeros(()), persistent=False)
-            self.threshold = threshold
+        absent = dict.fromkeys(("alpha", "_alpha", "memory", "placement", "recent"))
+        added = absent | {"lazy": False, "shrinkage": 0.0, "_drops_many": False}
+        super().__setstate__(state if "_alpha" in state else added | state)
 
 
 def _progress_of(old: float, fitted: Any) -> float:

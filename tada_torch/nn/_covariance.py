@@ -10,7 +10,9 @@ from torch import Tensor
 from tada_torch.nn import _mcd
 
 # A feature that varies less than this counts as constant. The square of its inverse still fits in float64.
-_LEAST_SCALE = 1e-100
+_LEAST_SCALE = 1e-120
+# With the eigenvalues' floor, a constant's deviation is a millionth of its size: more than float32 rounds.
+_CONSTANT_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,15 @@ def fit_gaussian(
     return Gaussian(origin, scale, standard, support, share, (min_std / scale).square())
 
 
+def rough_state(rows: Tensor, alpha: float | None) -> dict[str, Tensor]:
+    """For a few rows: independent features that all vary by about their size, and a chi-squared threshold."""
+    from scipy.special import chdtri
+
+    size, identity = float(rows.square().mean().sqrt()) or 1.0, torch.eye(rows.shape[1], dtype=rows.dtype)
+    state = {"mean": rows.mean(0), "covariance": identity * size**2, "whitening": identity / size}
+    return state if alpha is None else state | {"threshold": rows.new_tensor(chdtri(rows.shape[1], alpha))}
+
+
 def _intensity(rows: Tensor, shrinkage: float | str) -> float:
     """For "auto", that of Ledoit and Wolf (2004). It is taken on standardised features, so no unit counts."""
     if not isinstance(shrinkage, str):
@@ -109,7 +120,7 @@ def _robust_scale(values: np.ndarray, min_std: np.ndarray) -> tuple[np.ndarray, 
     # The middle nine tenths, as a Gaussian's deviation; but a feature that is rarely non-zero has none.
     scale = np.maximum((high - low) / 3.29, 1e-3 * values.std(0))
     # A constant has only its size to go by, and one that is 0 only the other features.
-    scale = np.where(scale > 1e-12 * np.abs(origin), scale, np.abs(origin))
+    scale = np.where(scale > 1e-12 * np.abs(origin), scale, _CONSTANT_SHARE * np.abs(origin))
     is_known = scale > _LEAST_SCALE
     scale = np.where(is_known, scale, np.median(scale[is_known]) if is_known.any() else 1.0)
     # Far below `min_std`, that variance would swamp the others in the eigenvalues' rounding.

@@ -49,8 +49,8 @@ def blocks_with_repeats(standard: Tensor) -> Tensor:
     return blocks(len(examples))[numbers]
 
 
-def threshold_of(scores: np.ndarray, alpha: float, contamination: float) -> float:
-    """The score that a fresh normal row exceeds with probability `alpha`.
+def threshold_of(scores: np.ndarray, alpha: float, contamination: float) -> tuple[float, int]:
+    """The score that a fresh normal row exceeds with probability `alpha`, and the count of anomalies.
 
     Past the highest few held-out scores it follows a log-normal tail, which suits squared distances.
     """
@@ -63,7 +63,7 @@ def threshold_of(scores: np.ndarray, alpha: float, contamination: float) -> floa
         start, end = -gaussian.inv_cdf(share), -gaussian.inv_cdf(alpha)
         mean_excess = gaussian.pdf(start) / share - start
         log += (logs[-tail:].mean() - log) * (end - start) / mean_excess
-    return float(np.exp(min(log, np.log(_HIGHEST_SCORE))) + _LEAST_SCORE)
+    return float(np.exp(min(log, np.log(_HIGHEST_SCORE))) + _LEAST_SCORE), len(scores) - len(logs)
 
 
 def _without_anomalies(logs: np.ndarray, contamination: float) -> np.ndarray:

@@ -22,14 +22,14 @@ class RecentRows(FittedModule):
             self.register_buffer(name, torch.tensor(0.0, dtype=torch.float32))
 
     def filled(self) -> Tensor:
-        return self.rows[len(self.rows) - int(self.count) :].cpu().double()
+        return self.rows[len(self.rows) - int(self.count) :].cpu()
 
     def add(self, rows: Tensor) -> bool:
         """Keep these rows too, or as many as fit, evenly spread. Returns whether an estimate is due."""
         capacity = len(self.rows)
         if len(rows) > capacity:
             rows = rows[torch.arange(capacity, device="cpu") * len(rows) // capacity]
-        self.rows.copy_(torch.cat([self.rows[len(rows) :], rows.to(self.rows)]))
+        self._store(rows.dtype, rows=torch.cat([self.rows[len(rows) :], rows.to(self.rows.device)]))
         self.count.add_(len(rows)).clamp_(max=capacity)
         is_due = bool(self.unused.add_(len(rows)) >= _NEW_SHARE * self.count)
         if is_due:

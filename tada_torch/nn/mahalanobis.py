@@ -12,7 +12,7 @@ from torch import Tensor
 from tada_torch._checks import check_alpha, number_between, warn_caller, whole_number
 from tada_torch._compat.layers import MahalanobisHeadUpgrade
 from tada_torch._modes import is_transformed
-from tada_torch.nn._covariance import Gaussian, fit_gaussian
+from tada_torch.nn._covariance import Gaussian, fit_gaussian, rough_state
 from tada_torch.nn._fitted import dtype_for_scales, resolve_seed, state_dtype, tensors_in
 from tada_torch.nn._held_out import blocks, blocks_with_repeats, threshold_of
 from tada_torch.nn._placement import Batch, LazyModule
@@ -27,10 +27,14 @@ _ROWS_PER_FEATURE = 5
 _MEMORY, _MEMORY_PER_FEATURE, _MEMORY_ABOVE_THRESHOLD = 1024, 8, 4
 # A very small `alpha` does not raise that memory past this, since finding repeats takes its square.
 _MOST_MEMORY_FOR_ALPHA = 4096
+# An estimate from fewer rows can be millions of times off, which a weight average would never forget.
+_LEAST_LAZY_ROWS = 16
+# If more than this many times `alpha` of the rows count as anomalies, the alarm rate may be far off.
+_MOST_DROPPED = 2
 
 
 class HeadWarning(UserWarning):
-    """A head has too few rows, or those of one process alone."""
+    """A head has too few rows, drops many, or has those of one process alone."""
 
 
 class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
@@ -62,7 +66,6 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
     covariance: Tensor
     whitening: Tensor
     min_std: Tensor
-    threshold: Tensor
 
     _progress_after_fit = 0.5  # It is never finished, since the layers before it may go on learning.
 
@@ -82,7 +85,7 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
         self.contamination = number_between("contamination", contamination, 0, 0.5)
         self.alpha = None if alpha is None else check_alpha(alpha)
         self.shrinkage = _checked_shrinkage(shrinkage)
-        self.memory = None if memory is None else whole_number("memory", memory, 2)
+        self.memory = None if memory is None else whole_number("memory", memory, _LEAST_LAZY_ROWS)
         self.random_state = None if random_state is None else whole_number("random_state", random_state, 0)
         if memory is not None and not lazy:
             raise ValueError("memory is for a lazy head. Give lazy=True too, or leave it out.")
@@ -90,8 +93,16 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
         self.register_buffer("covariance", _untouched_square(n_features))
         self.register_buffer("min_std", torch.zeros(n_features, dtype=state_dtype()))
         self.register_buffer("whitening", _untouched_square(n_features))
-        self.register_buffer("threshold", torch.tensor(math.nan, dtype=state_dtype()), alpha is not None)
+        # Without `alpha`, both names are free for a subclass or a caller to use.
+        self._alpha, self._drops_many = self.alpha, False
+        if alpha is not None:
+            self.register_buffer("threshold", torch.tensor(0.0, dtype=state_dtype()))
         self.recent = RecentRows(self.memory or self._usual_memory(), n_features) if lazy else None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "threshold" and name in self._buffers and isinstance(value, Real):
+            value = self.get_buffer(name).new_tensor(value)
+        super().__setattr__(name, value)
 
     def forward(self, features: Tensor) -> Tensor:
         mean, whitening = self.mean, self.whitening
@@ -104,11 +115,10 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
         """Whether each row's score is above `threshold`, or is NaN: `[B]` of bool. It teaches nothing."""
         if not torch.jit.is_scripting():
             self._state_for(features, False)
-        scores = self._scores(features, self.mean, self.whitening)
-        self._check_flag(
-            self.threshold == self.threshold, "This head has no threshold. Build it with alpha=."
-        )
-        return ~(scores <= self.threshold)
+        if hasattr(self, "threshold"):
+            return ~(self._scores(features, self.mean, self.whitening) <= self.threshold)  # type: ignore[operator]
+        else:  # TorchScript compiles one branch alone.
+            raise RuntimeError("This head has no threshold. Build it with alpha=, or set its threshold.")
 
     @torch.jit.export
     def center_scores(self, features: Tensor) -> Tensor:
@@ -141,11 +151,11 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
             is_same = all(torch.equal(part, parts[0]) for part in parts)
             rows, seed = parts[0] if is_same else torch.cat(parts), seeds[0]
         self._check_rows(rows)
-        self._warn_if_few(len(rows))
         least = torch.as_tensor(min_std, device="cpu").expand(self.n_features).double()
         gaussian = fit_gaussian(rows.double(), self.contamination, self.shrinkage, least, seed=seed)
-        self._adopt(gaussian, blocks(len(rows)), self.mean.dtype if self.lazy else rows.dtype)
-        self._store(rows.dtype if not self.lazy else self.min_std.dtype, min_std=least)
+        self._adopt(gaussian, blocks(len(rows)), rows.dtype)
+        self._store(rows.dtype, min_std=least)
+        self._warn_of_doubts(len(rows))
         if self.recent is not None:
             self.recent.reset_parameters()
             self.recent.add(rows)
@@ -155,7 +165,6 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
     def reset_parameters(self) -> None:
         """Forget the estimate, and the rows behind it."""
         super().reset_parameters()
-        self.threshold.fill_(math.nan)
         if self.recent is not None:
             self.recent.reset_parameters()
 
@@ -194,9 +203,12 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
 
     def _adopt(self, gaussian: Gaussian, folds: Tensor, dtype: torch.dtype) -> None:
         state = gaussian.state()
-        if self.alpha is not None:
-            threshold = threshold_of(gaussian.held_out_scores(folds), self.alpha, self.contamination)
+        if self._alpha is not None:
+            threshold, dropped = threshold_of(
+                gaussian.held_out_scores(folds), self._alpha, self.contamination
+            )
             state["threshold"] = torch.tensor(threshold, dtype=torch.float64)
+            self._drops_many = dropped > _MOST_DROPPED * self._alpha * len(folds) + 1
         self._store(dtype_for_scales(gaussian.scale.numpy(), dtype), **state, fitted=torch.tensor(True))
 
     def _joined(self, features: Tensor | np.ndarray | Iterable[Any]) -> Tensor:
@@ -221,12 +233,18 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
         if not rows.isfinite().all():
             raise ValueError("The features hold NaN or infinity. Remove those rows before fitting.")
 
-    def _warn_if_few(self, count: int) -> None:
+    def _warn_of_doubts(self, count: int) -> None:
         if not self.shrinkage and count < _ROWS_PER_FEATURE * self.n_features:
             warn_caller(
                 f"A head of {self.n_features} features has fewer than {_ROWS_PER_FEATURE * self.n_features} "
                 "rows, so new normal rows will score far above those, and hide small faults. Give "
                 "shrinkage='auto', or more rows.",
+                HeadWarning,
+            )
+        if self._drops_many:
+            warn_caller(
+                "Several times alpha of the training rows were taken for anomalies, and rows like them will "
+                "alarm. If they are normal, as rare states or sparse features are, give contamination=0.",
                 HeadWarning,
             )
 
@@ -238,7 +256,7 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
             return self.mean, self.whitening
         self._check_shape(features)
         if not (self.training or is_transformed()) and self.fitted and self.recent.count:
-            self._warn_if_few(int(self.recent.count))
+            self._warn_of_doubts(int(self.recent.count))
         return self.placement.state_for(self, [features], learns)
 
     def _formula_state(self) -> tuple[Tensor, Tensor]:
@@ -255,17 +273,20 @@ class MahalanobisHead(MahalanobisHeadUpgrade, LazyModule):
 
     def _improvise(self, batch: Batch) -> None:
         rows = _finite_rows(batch[0])
-        self._estimate_from(rows.double() if len(rows) else torch.zeros(1, self.n_features).double())
+        self._estimate_from(rows if len(rows) else rows.new_zeros(1, self.n_features))
 
     def _estimate_from(self, rows: Tensor) -> None:
+        if len(rows) < _LEAST_LAZY_ROWS:
+            self._store(rows.dtype, **rough_state(rows.double(), self._alpha), fitted=torch.tensor(True))
+            return
         # The first few batches may be too few rows for any estimate without shrinkage.
         shrinkage = self.shrinkage or ("auto" if len(rows) <= 2 * self.n_features else 0.0)
-        gaussian = fit_gaussian(rows, self.contamination, shrinkage, self.min_std.cpu().double())
-        folds = blocks(len(rows)) if self.alpha is None else blocks_with_repeats(gaussian.standard)
-        self._adopt(gaussian, folds, self.mean.dtype)
+        gaussian = fit_gaussian(rows.double(), self.contamination, shrinkage, self.min_std.cpu().double())
+        folds = blocks(len(rows)) if self._alpha is None else blocks_with_repeats(gaussian.standard)
+        self._adopt(gaussian, folds, rows.dtype)
 
     def _usual_memory(self) -> int:
-        for_alpha = min(_MEMORY_ABOVE_THRESHOLD / (self.alpha or 1), _MOST_MEMORY_FOR_ALPHA)
+        for_alpha = min(_MEMORY_ABOVE_THRESHOLD / (self._alpha or 1), _MOST_MEMORY_FOR_ALPHA)
         return max(_MEMORY, _MEMORY_PER_FEATURE * self.n_features, math.ceil(for_alpha))
 
     def _load_from_state_dict(

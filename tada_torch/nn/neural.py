@@ -131,15 +131,16 @@ class ConvEncoder(_Standardised):
         if is_complete(windows):
             return self.network(self._standardise(windows).transpose(1, 2)).mean(2)
         sequences, lengths = aligned(windows)
-        values = self._standardise(sequences).transpose(1, 2)
+        values, is_whole = self._standardise(sequences).transpose(1, 2), lengths == windows.shape[1]
         for layer in self.network:
             values = layer(values)
-            if hasattr(layer, "stride"):
+            if hasattr(layer, "in_channels"):
                 lengths = (lengths - 1) // layer.stride[0] + 1  # type: ignore[index]
+            lengths = torch.where(is_whole, values.shape[2], lengths)
             # Past its end, a sequence alone would have the zeros that a convolution pads with.
             values = values * is_within(lengths, values.shape[2]).unsqueeze(1)
         return values.sum(2) / lengths.unsqueeze(1)
 
-    def without_padding(self, windows: Tensor) -> Tensor:
-        """For the windows of a series, in which rows that are missing at either end count like any others."""
+    def as_missing(self, windows: Tensor) -> Tensor:
+        """With infinity for NaN, which is missing too, but never padding: a series has none."""
         return windows.masked_fill(windows != windows, torch.inf)

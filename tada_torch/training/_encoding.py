@@ -5,16 +5,15 @@ from torch import Tensor
 
 ENCODER_LOSSES = ("reconstruction",)
 
-# Keeps the decoder's equations solvable for codes that repeat each other. It is a share of their variance.
-_RIDGE = 1e-3
+# A share of the codes' variance. With it, a code that nearly repeats another adds next to nothing.
+_RIDGE = 0.01
 
 
 def reconstruction_loss(codes: Tensor, windows: Tensor) -> Tensor:
-    """The share of the windows' variance that the best linear decoder cannot rebuild from their codes.
+    """How badly the best linear decoder rebuilds the standardised windows from their codes.
 
     The decoder is solved for in each batch, so it has no weights to train or store, and suits any encoder.
-    Each window is rebuilt by the decoder of the others, so a small batch cannot be learned by heart.
-    Codes that collapse explain nothing, and have the highest loss. Their scale makes no difference.
+    Codes that collapse explain less of any batch than others do. Their scale makes no difference.
     """
     with torch.autocast(codes.device.type, enabled=False):
         inputs = _standardised(codes.double(), (0,))
@@ -23,11 +22,9 @@ def reconstruction_loss(codes: Tensor, windows: Tensor) -> Tensor:
         targets = targets.nan_to_num().flatten(1)
         count, width = inputs.shape
         ridge = _RIDGE * count * torch.eye(width, dtype=inputs.dtype, device=inputs.device)
-        decoder = torch.linalg.solve(inputs.T @ inputs + ridge, inputs.T)
-        leverage = (inputs * decoder.T).sum(1, keepdim=True)
-        errors = (targets - inputs @ (decoder @ targets)) / (1 - leverage)  # Leave one out (Allen, 1974).
+        decoder = torch.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ targets)
         # The logarithm keeps anomalies in the training data from dominating, and so from being learned.
-        return errors.square().mean(1).log1p().mean()
+        return (targets - inputs @ decoder).square().mean(1).log1p().mean()
 
 
 def _standardised(values: Tensor, dims: tuple[int, ...]) -> Tensor:

@@ -61,6 +61,16 @@ def check_data_suits(data: TadaDataModule, view: TopologyView, snapshot: Snapsho
         )
 
 
+def warn_of_small_batches(data: TadaDataModule, view: TopologyView) -> None:
+    codes = getattr(view.encoder, "out_features", 1)
+    if data.batch_size < 2 * codes:
+        warnings.warn(
+            f"Any {codes} codes can rebuild most of a batch of {data.batch_size}, so the encoder will learn "
+            f"little. Give the data module a batch_size of at least {4 * codes}.",
+            stacklevel=2,
+        )
+
+
 def warn_of_unused(module: "TadaModule", defaults_of: type) -> None:
     defaults = inspect.signature(defaults_of).parameters
 

@@ -26,7 +26,13 @@ from tada_torch.training._encoding import ENCODER_LOSSES, reconstruction_loss
 from tada_torch.training._evaluation import Scored, measure, merge
 from tada_torch.training._graphs import AbsentGraph as _AbsentGraph  # noqa: F401  Old pickles look for it here.
 from tada_torch.training._graphs import restore_graphs
-from tada_torch.training._misuse import check_data_suits, check_parts, warn_of_unused, warn_of_unused_graph
+from tada_torch.training._misuse import (
+    check_data_suits,
+    check_parts,
+    warn_of_small_batches,
+    warn_of_unused,
+    warn_of_unused_graph,
+)
 from tada_torch.training._snapshot import Goal, Snapshot, plain_defaults
 from tada_torch.training.data import TadaDataModule
 from tada_torch.training.dataset import Batch, BatchPlan
@@ -175,6 +181,8 @@ class TadaModule(ModuleUpgrade, LightningModule):
 
     def on_fit_start(self) -> None:
         self._data.prepare_fit(self.batch_plan(self._data, "train"))
+        if self.encoder_loss is not None:
+            warn_of_small_batches(self._data, self.view)
         if self._trains_head and not hasattr(self.view.head, "loss"):
             self._data.dataset("train").check_both_classes(type(self.view.head).__name__)
 
@@ -422,4 +430,4 @@ class TadaModule(ModuleUpgrade, LightningModule):
 
 
 def _alpha_of(head: nn.Module) -> float | None:
-    return head.alpha if isinstance(head, MahalanobisHead) else None
+    return head._alpha if isinstance(head, MahalanobisHead) else None

@@ -130,8 +130,10 @@ def test_a_threshold_may_be_set_by_hand():
     head = MahalanobisHead(3).fit(features)
     with pytest.raises(RuntimeError, match="alpha="):
         head.alarm(features)
-    head.threshold = 3.0
-    assert torch.equal(head.alarm(features), head(features) > 3)
+    for one in (head, MahalanobisHead(3, alpha=0.1).fit(features)):
+        one.threshold = 3.0
+        assert torch.equal(torch.jit.script(one).alarm(features), one(features) > 3)
+    assert type(head.threshold) is float
 
 
 @pytest.mark.filterwarnings("error")
@@ -151,3 +153,32 @@ def test_few_rows_and_bad_settings_name_the_remedy():
         MahalanobisHead(4).fit(iter([{"x": features}]))
     with pytest.raises(ValueError, match="got 0"):
         MahalanobisHead(4).fit([])
+
+
+def test_a_subclass_may_have_an_alpha_and_a_threshold_of_its_own():
+    class Own(MahalanobisHead):
+        threshold = 3.0
+
+        def __init__(self):
+            super().__init__(3)
+            self.alpha = 2.0
+
+    (features,) = draws(3, 100)
+    head = Own().fit(features)
+    assert torch.equal(head.alarm(features), head(features) > 3)
+
+
+def test_a_large_constant_shows_a_small_move_but_not_its_rounding():
+    features = draws(3, 500)[0].double()
+    features[:, 2] = 100_000.1
+    head = MahalanobisHead(3, alpha=0.01).fit(features)
+    assert head.alarm(features.float()).float().mean() < 0.03
+    assert head.alarm(features + torch.tensor([0, 0, 1])).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_sparse_features_get_a_warning_whose_remedy_works():
+    features, fresh = (torch.randn(2, 4000, 5, generator=torch.Generator().manual_seed(0)) - 1.5).relu()
+    with pytest.warns(UserWarning, match="contamination=0"):
+        MahalanobisHead(5, alpha=0.01).fit(features)
+    assert 0.004 < MahalanobisHead(5, 0, alpha=0.01).fit(features).alarm(fresh).float().mean() < 0.02

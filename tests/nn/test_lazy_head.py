@@ -174,3 +174,23 @@ trainer.strategy.barrier()
     (tmp_path / "train.py").write_text(script)
     subprocess.run([sys.executable, "train.py"], cwd=tmp_path, check=True, timeout=200)
     torch.testing.assert_close(*(torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_the_first_few_rows_do_not_spoil_a_weight_average(size):
+    head = MahalanobisHead(6, lazy=True, alpha=0.01)
+    averaged = torch.optim.swa_utils.AveragedModel(head, use_buffers=True)
+    for batch in ROWS[:400].split(size):
+        head(batch)
+        averaged.update_parameters(head)
+    assert averaged.module.eval().alarm(FRESH).float().mean() < 0.1
+    assert averaged.module.alarm(FRESH + 20).float().mean() > 0.95
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1e-3, 1e6), (1e-100, 0), (1e100, 0)])
+def test_float64_rows_keep_their_digits(unit, offset):
+    plain, head = (MahalanobisHead(6, lazy=True, alpha=0.01) for _ in range(2))
+    taught(plain, ROWS, 320), taught(head, ROWS.double() * unit + offset, 320)
+    torch.testing.assert_close(
+        head(FRESH.double() * unit + offset).float(), plain(FRESH), rtol=1e-3, atol=1e-3
+    )

@@ -60,3 +60,11 @@ def test_to_a_detector_missing_rows_are_not_padding():
     filled = view.features(windows)
     windows[:, 20:] = torch.nan
     torch.testing.assert_close(view.features(windows)[:, 10:], filled[:, 10:])
+
+
+def test_a_missing_cell_changes_no_other_window_of_an_encoder_with_other_layers():
+    windows, encoder = torch.randn(3, 90, 4), ConvEncoder(4)
+    encoder.network.insert(2, torch.nn.MaxPool1d(2))
+    expected = encoder.fit(windows)(windows)
+    windows[0, 40, 1] = torch.nan
+    torch.testing.assert_close(encoder(windows)[1:], expected[1:])

@@ -81,3 +81,14 @@ def test_lightning_takes_its_diagrams_from_the_cache(channels, tmp_path):
         np.testing.assert_allclose(torch.cat(trainer.predict(module, data)), expected, rtol=1e-6)
     assert computed[0] >= sum((len(rows) - window) // 4 + 1 for rows in train for window in (16, 64))
     assert computed[1] == 0
+
+
+def test_rounding_is_no_fault_and_holes_hide_none():
+    train, new = (np.c_[waves(2000, 2, seed), np.full(2000, 1.81)] for seed in range(2))
+    train[::2, 1] = np.nan
+    detector = TadaDetector("auto", views="signals").fit(train)
+    assert detector.predict(train.astype(np.float32)).mean() < 0.05
+    new[:, :2] += 50
+    new[np.random.default_rng(0).random(2000) < 0.3, 0] = np.nan
+    blame = detector.scorer_.views[1].channel_scores(torch.from_numpy(new[:1984]).view(-1, 64, 3))
+    assert blame[:, :2].min() > 3

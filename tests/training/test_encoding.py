@@ -5,7 +5,6 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 from tada_torch import MahalanobisHead, TadaDataModule, TadaModule
 from tada_torch.nn import AutoencoderHead, ConvEncoder
@@ -22,7 +21,7 @@ def plant(length, seed):
 
 
 TRAIN, NEW = plant(2500, 1), plant(1500, 2)
-SHIFTED = plant(900, 2) + 3  # No correlation changes.
+WIDER = 4 * plant(900, 2)  # No correlation changes.
 
 
 def data(**options):
@@ -33,17 +32,27 @@ def module(**options):
     return TadaModule(encoder=ConvEncoder(6, 4), encoder_loss="reconstruction", learning_rate=0.01, **options)
 
 
-def test_the_loss_is_that_of_a_ridge_decoder_left_out_and_collapse_is_the_worst():
+def test_the_loss_is_that_of_a_ridge_decoder_whatever_the_scale_of_the_codes():
     windows = sliding_windows(torch.from_numpy(TRAIN), 5, 60)
     codes = windows.mean(1)[:, :3]
     inputs = (codes - codes.mean(0)) / codes.std(0, False)
     targets = ((windows - windows.mean((0, 1))) / windows.std((0, 1), False)).flatten(1).numpy()
-    decoder = Ridge(1e-3 * len(codes), fit_intercept=False)
-    errors = targets - cross_val_predict(decoder, inputs.numpy(), targets, cv=LeaveOneOut())
+    errors = targets - Ridge(0.01 * len(codes), fit_intercept=False).fit(inputs, targets).predict(inputs)
     loss = reconstruction_loss(codes, windows)
     assert loss == pytest.approx(np.log1p((errors**2).mean(1)).mean())
     assert reconstruction_loss(1e-9 * codes, windows) == pytest.approx(loss)
-    assert loss < reconstruction_loss(codes[:, [0, 0, 0]], windows) < reconstruction_loss(0 * codes, windows)
+
+
+@pytest.mark.parametrize(("count", "width"), [(4, 8), (8, 8), (32, 8), (64, 64), (256, 8)])
+def test_even_random_codes_have_a_lower_loss_than_collapsed_ones(count, width):
+    windows, codes = torch.randn(count, 20, 6), torch.randn(count, width)
+    whole, line, point = (reconstruction_loss(x, windows) for x in (codes, codes[:, [0] * width], 0 * codes))
+    assert whole < line < point
+
+
+def test_batches_that_any_codes_rebuild_get_a_warning():
+    with pytest.warns(UserWarning, match="batch_size of at least 16"):
+        trainer(max_steps=1).fit(module(), TadaDataModule(TRAIN, window=20, batch_size=4))
 
 
 @pytest.mark.parametrize("count", [1, 3, 40])
@@ -75,7 +84,7 @@ def test_one_fit_trains_the_encoder_and_fits_the_head_to_it(case):
         scores = torch.cat(trainer().predict(one, data()))
         np.testing.assert_allclose(scores, detector.window_scores(NEW), rtol=1e-3)
         faulty, normal = (
-            detector.scorer_.views[0](sliding_windows(x, 20, 20)) for x in (SHIFTED, plant(900, 2))
+            detector.scorer_.views[0](sliding_windows(x, 20, 20)) for x in (WIDER, plant(900, 2))
         )
         assert faulty.median() > 2 * normal.median()
     exported = loaded.to_torchscript()(sliding_windows(torch.from_numpy(NEW), 20, 5))

@@ -71,8 +71,6 @@ class SignalsView(View):
         self.least_length = 0.01
         # Under a root, this keeps the gradient finite where a centre has no bars near it.
         self.least_mass = 1e-12
-        # The count of bars goes with that of readings, so a window is judged only if it has about the usual.
-        self.count_ratio = 0.75
         for name in ("origin", "unit", "usual_count"):
             self.register_buffer(name, torch.ones(n_channels, dtype=torch.float64))
 
@@ -94,8 +92,8 @@ class SignalsView(View):
         low, origin, high = np.nan_to_num(column_quantiles(rows, [0.01, 0.5, 0.99]))
         # The middle 98 %, as a Gaussian's deviation. A flag that is seldom set has its rare moves instead.
         unit = np.where(high > low, (high - low) / 4.65, np.fmax.reduce(np.abs(rows - origin), initial=0))
-        # A channel that never moved must alarm when it does.
-        unit = np.where(unit > 0, unit, 1e-9 * np.where(origin == 0, 1, np.abs(origin)))
+        # A channel that never moved must alarm when it does, but not for being rounded to float32.
+        unit = np.where(unit > 0, unit, 1e-5 * np.where(origin == 0, 1, np.abs(origin)))
         most = min(_SAMPLE_WINDOWS, max(self.n_centers, _SAMPLE_ROWS // layout.window))
         windows = layout.take(spread_evenly(np.arange(layout.count), most))
         counts = windows.isfinite().sum(1).double()
@@ -138,9 +136,8 @@ class SignalsView(View):
     def _summaries(self, diagrams: Diagrams, windows: Tensor) -> Tensor:
         features = (self.atol(self._placed(diagrams)) + self.least_mass).sqrt()
         counts = torch.isfinite(windows).to(features.dtype).sum(1)
-        is_usual = torch.minimum(counts, self.usual_count) > self.count_ratio * torch.maximum(
-            counts, self.usual_count
-        )
+        # Bars go missing with the readings, so a window is judged only if it has half of the usual ones.
+        is_usual = (2 * counts >= self.usual_count) & (self.usual_count > 0)
         features = features.reshape(-1, self.n_channels, 2 * self.n_centers)
         return torch.cat([features, is_usual.to(features.dtype).unsqueeze(2)], dim=2)
 

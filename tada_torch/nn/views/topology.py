@@ -111,8 +111,8 @@ class TopologyView(TopologyViewUpgrade, View):
         if self.encoder is not None:
             if windows is None:
                 raise ValueError("An encoder needs the raw windows as well as their diagrams.")
-            if hasattr(self.encoder, "without_padding"):
-                windows = self.encoder.without_padding(windows)  # type: ignore[operator]
+            if hasattr(self.encoder, "as_missing"):
+                windows = self.encoder.as_missing(windows)  # type: ignore[operator]
             encoded = self.encoder(windows if self.exact_encoder else windows.to(self.precision.dtype))
             features = torch.cat([features, encoded.to(features.dtype)], dim=1)
         return torch.cat([features, extremes_of(diagrams)], dim=1)
