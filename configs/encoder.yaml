@@ -1,4 +1,4 @@
-# No labels: a CNN of the raw window learns to keep what it can of it, and the Mahalanobis head is fitted to
+# No labels: a CNN of the raw window learns to keep its outline, and the Mahalanobis head is fitted to
 # its 4 features beside the 10 topological ones.
 model:
   encoder:

@@ -38,7 +38,14 @@ class Gaussian:
         }
 
     def held_out_scores(self, folds: Tensor) -> np.ndarray:
-        """Each row's score under the estimate from the support without that row's fold."""
+        """Each row's score as the whole estimate would give it, had it not seen that row's fold.
+
+        Scores rise as an estimate loses rows. Leaving out two folds at a time shows by how much for each.
+        """
+        by_one, by_two = (self._scores_without(groups) + _LEAST_SCALE for groups in (folds, folds // 2))
+        return by_one * np.median(by_one / by_two)
+
+    def _scores_without(self, folds: Tensor) -> np.ndarray:
         mean = self.standard[self.support].mean(0)
         centred, scores = self.standard - mean, self.standard.new_zeros(len(folds))
         normal = centred[self.support]

@@ -10,16 +10,15 @@ _RIDGE = 0.01
 
 
 def reconstruction_loss(codes: Tensor, windows: Tensor) -> Tensor:
-    """How badly the best linear decoder rebuilds the standardised windows from their codes.
+    """How badly the best linear decoder rebuilds each channel's level, spread and mean step from the codes.
 
+    An encoder that pools over time cannot keep the rows themselves, and did worse for trying.
     The decoder is solved for in each batch, so it has no weights to train or store, and suits any encoder.
     Codes that collapse explain less of any batch than others do. Their scale makes no difference.
     """
     with torch.autocast(codes.device.type, enabled=False):
-        inputs = _standardised(codes.double(), (0,))
-        # Each channel counts alike, and a missing value as its mean.
-        targets = _standardised(windows.double().nan_to_num(torch.nan, torch.nan, torch.nan), (0, 1))
-        targets = targets.nan_to_num().flatten(1)
+        # Each target counts alike, and a missing one as its mean.
+        inputs, targets = _standardised(codes.double()), _standardised(_outline(windows)).nan_to_num()
         count, width = inputs.shape
         ridge = _RIDGE * count * torch.eye(width, dtype=inputs.dtype, device=inputs.device)
         decoder = torch.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ targets)
@@ -27,7 +26,15 @@ def reconstruction_loss(codes: Tensor, windows: Tensor) -> Tensor:
         return (targets - inputs @ decoder).square().mean(1).log1p().mean()
 
 
-def _standardised(values: Tensor, dims: tuple[int, ...]) -> Tensor:
-    centred = values - values.nanmean(dims, keepdim=True)
-    variance = centred.square().nanmean(dims, keepdim=True)
+def _outline(windows: Tensor) -> Tensor:
+    """`[B, 3 D]`, from the readings that are there."""
+    values = windows.double().nan_to_num(torch.nan, torch.nan, torch.nan)
+    levels = values.nanmean(1)
+    spreads = (values - levels.unsqueeze(1)).square().nanmean(1).sqrt()
+    return torch.cat([levels, spreads, values.diff(dim=1).abs().nanmean(1)], dim=1)
+
+
+def _standardised(values: Tensor) -> Tensor:
+    centred = values - values.nanmean(0)
+    variance = centred.square().nanmean(0)
     return centred / variance.masked_fill(variance == 0, 1.0).sqrt()

@@ -56,7 +56,7 @@ class TadaModule(ModuleUpgrade, LightningModule):
             every layer its dtype.
         head: Any module from features `[B, F]` to scores `[B]`; by default a `MahalanobisHead`.
         encoder: Any module from windows `[B, W, D]` to `[B, E]`, whose output joins the ATOL features.
-        encoder_loss: "reconstruction" trains the encoder without labels, to keep what it can of each window.
+        encoder_loss: "reconstruction" trains the encoder without labels, to keep each window's outline.
             A head without a loss of its own is fitted again whenever the encoder has moved.
         views: As for `TadaDetector`. The three parts above make the topology view of the longest window.
         extremes: As for `TadaDetector`. It applies to a `MahalanobisHead` only.

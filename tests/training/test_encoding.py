@@ -5,6 +5,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging
 from sklearn.linear_model import Ridge
+from sklearn.preprocessing import scale
 
 from tada_torch import MahalanobisHead, TadaDataModule, TadaModule
 from tada_torch.nn import AutoencoderHead, ConvEncoder
@@ -36,7 +37,8 @@ def test_the_loss_is_that_of_a_ridge_decoder_whatever_the_scale_of_the_codes():
     windows = sliding_windows(torch.from_numpy(TRAIN), 5, 60)
     codes = windows.mean(1)[:, :3]
     inputs = (codes - codes.mean(0)) / codes.std(0, False)
-    targets = ((windows - windows.mean((0, 1))) / windows.std((0, 1), False)).flatten(1).numpy()
+    rows = windows.numpy()
+    targets = scale(np.c_[rows.mean(1), rows.std(1), np.abs(np.diff(rows, axis=1)).mean(1)])
     errors = targets - Ridge(0.01 * len(codes), fit_intercept=False).fit(inputs, targets).predict(inputs)
     loss = reconstruction_loss(codes, windows)
     assert loss == pytest.approx(np.log1p((errors**2).mean(1)).mean())
