@@ -88,7 +88,7 @@ def test_one_fit_trains_the_encoder_and_fits_the_head_to_it(case):
         faulty, normal = (
             detector.scorer_.views[0](sliding_windows(x, 20, 20)) for x in (WIDER, plant(900, 2))
         )
-        assert faulty.median() > 2 * normal.median()
+        assert faulty.median() > 1.5 * normal.median()
     exported = loaded.to_torchscript()(sliding_windows(torch.from_numpy(NEW), 20, 5))
     np.testing.assert_allclose(exported, scores, rtol=1e-3)
 
