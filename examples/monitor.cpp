@@ -6,6 +6,7 @@
 // a missing value, and the line "gap" says that rows were lost. Each event gives a line when it opens and one
 // when it closes, with tabs between its id, state, kind, row, strength and channels.
 
+#include <torch/csrc/jit/python/update_graph_executor_opt.h>
 #include <torch/script.h>
 
 #include <cmath>
@@ -47,6 +48,7 @@ static void print_events(torch::jit::Module& monitor) {
 
 static void watch(const char* path) {
   c10::InferenceMode no_gradients;
+  torch::jit::setGraphExecutorOptimize(false);  // The optimiser would hold up the first rows for seconds.
   torch::jit::Module monitor = torch::jit::load(path);
   const size_t n_channels = monitor.attr("n_channels").toInt();
 

@@ -9,6 +9,7 @@ import pstats
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -48,6 +49,18 @@ _STAGES = {
     "MCD, with held-out folds": "fit_gaussian",
     "baseline for explanations": "baseline",
 }
+_ONNX_DEVICE = """
+import sys, time, numpy, onnxruntime
+options = onnxruntime.SessionOptions()
+options.intra_op_num_threads = 1
+session, rows = onnxruntime.InferenceSession("monitor.onnx", options), numpy.load("rows.npy")
+state, scored = numpy.zeros(session.get_inputs()[1].shape), []
+for row in rows:
+    score, *_, state = session.run(None, {"row": row, "state": state})
+    scored += [time.time()] * bool(numpy.isfinite(score))
+peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(scored[0] - float(sys.argv[1]), 1e3 * (scored[-1] - scored[0]) / len(scored), peak / 1024)
+"""
 _HEAD_STAGES = {"scales": "_robust_scale", "concentration steps": "concentrate", "eigenvalues": "state"}
 
 
@@ -283,6 +296,17 @@ class Benchmark:
                 "KB": len(monitor.save_to_buffer()) / 1000,
             }
 
+    def onnx_monitor(self) -> Rows:
+        """The `auto` monitor under ONNX Runtime, in a new process on one thread. Linux only."""
+        for case, values in self._cases("monitor"):
+            with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+                TadaDetector.auto().fit(values[:4000]).export(Path(folder, "monitor.onnx"), stream=True)
+                np.save(Path(folder, "rows.npy"), values[:2000].astype(float))
+                command = [sys.executable, "-c", _ONNX_DEVICE, str(time.time())]
+                printed = subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout
+            figures = zip(("first score, s", "row, ms", "MB"), map(float, printed.split()), strict=True)
+            yield {"input": case["name"], **dict(figures)}
+
     def monitor_memory(self) -> Rows:
         """Resident MB while that monitor takes rows, with a fault in every 5,000. Linux only."""
         case, values = next(self._cases("monitor"))
@@ -414,6 +438,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[dict[str, Any]]]:
         "export",
         "export_memory",
         "monitor",
+        "onnx_monitor",
         "monitor_memory",
         "startup",
     )

@@ -58,3 +58,9 @@ def coupled_series(length=2000, channels=6, seed=0, broken=None):
     if broken is not None:
         values[broken, 0] = random.normal(scale=1.25**0.5, size=length)[broken]
     return values
+
+
+def retune(recipe, monkeypatch):
+    """Change the default of each of a recipe's constants."""
+    defaults = tuple(not v if isinstance(v, bool) else 2 * v for v in recipe.__init__.__defaults__)
+    monkeypatch.setattr(recipe.__init__, "__defaults__", defaults)

@@ -19,6 +19,7 @@ from tada_torch import TadaDetector, TadaModule
 from tada_torch.detection import StreamScorer
 from tada_torch.recipes import AutoRecipe, ResidualRecipe
 from tada_torch.topology import sliding_windows
+from tests.oracles import retune
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SERIES = pd.read_csv(FIXTURES / "format1/series.csv")
@@ -164,9 +165,7 @@ def test_a_fleet_keeps_each_machines_scores(release, name):
 )
 def test_retuning_a_recipe_changes_no_stored_model(file, monkeypatch):
     for recipe in (AutoRecipe, ResidualRecipe):
-        monkeypatch.setattr(
-            recipe.__init__, "__defaults__", tuple(2 * v for v in recipe.__init__.__defaults__)
-        )
+        retune(recipe, monkeypatch)
     detector, expected = stored(file)
     assert detector.findings(SERIES).model.recipe.mean_factor == AutoRecipe().mean_factor / 2
     np.testing.assert_allclose(detector.decision_function(SERIES)[::7], expected["row_scores"], rtol=1e-5)

@@ -10,7 +10,9 @@ import pytest
 
 from tada_torch import TadaDetector
 from tada_torch.detection import StreamScorer
+from tada_torch.recipes import AutoRecipe, PaperRecipe, ResidualRecipe
 from tests.fixtures.write_events import CUT
+from tests.oracles import coupled_series, retune
 
 FOLDER = Path(__file__).parent / "fixtures/format4/events"
 EXPECTED, OPEN = dict(np.load(FOLDER / "expected.npz")), json.loads((FOLDER / "open.json").read_text())
@@ -52,3 +54,19 @@ def test_a_stream_keeps_its_scores_and_its_open_events(file, tmp_path):
     results += stream.update(SERIES[CUT + 20 :])
     np.testing.assert_allclose([result.score for result in results], EXPECTED[f"{name}.stream"], rtol=1e-5)
     assert set(OPEN[name]) <= {event.id for event in stream.events() if event.state != "open"}
+
+
+@pytest.mark.parametrize("name", [*OPEN, "new"])
+def test_other_defaults_change_no_stored_models_scores(name, tmp_path, monkeypatch):
+    def scores():
+        detector = TadaDetector.load(path) if name == "new" else opened(f"{name}.tada", tmp_path)
+        streamed = [result.score for result in detector.stream().update(SERIES)]
+        return np.concatenate([detector.decision_function(SERIES), streamed])
+
+    if name == "new":
+        path, old = tmp_path / "new.tada", opened("auto.tada", tmp_path)
+        TadaDetector.auto(adapt=True).fit(coupled_series(2000, old.n_features_in_)).save(path)
+    before = scores()
+    for recipe in (AutoRecipe, PaperRecipe, ResidualRecipe):
+        retune(recipe, monkeypatch)
+    np.testing.assert_array_equal(scores(), before)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tada_torch.detection.advice import CLEAR_STRENGTH
-from tada_torch.detection.tracking_rules import LASTING_ROWS
+from tada_torch.engine import EngineRules
 from tada_torch.recipes.rows import runs
 
 # Openings this close together are one, and an opening this close to a fault belongs to it.
@@ -21,7 +21,7 @@ def event_measures(events: pd.DataFrame | None, alarms: np.ndarray, labels: np.n
     )
     in_short_event = np.zeros(len(alarms), dtype=bool)
     for first, last in zip(events["start_row"], events["end_row"], strict=True):
-        in_short_event[first : last + 1] |= last - first < LASTING_ROWS
+        in_short_event[first : last + 1] |= last - first < EngineRules.lasting_rows
     found["false alarms"] = alarms[~labels].mean()
     found["false alarms, short events"] = (alarms & in_short_event)[~labels].mean()
     if "strength" in events:

@@ -1,14 +1,15 @@
 """The headers of model files, stream states and checkpoints. Tensors are upgraded by `modules`."""
 
 import copy
-import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
+from tada_torch._compat.modules import CHECK_RULES
 from tada_torch._compat.views import RELEASED_FAST_PATHS
 from tada_torch.io.models import build
 from tada_torch.nn import Scorer
-from tada_torch.recipes import recipe_for
+from tada_torch.recipes import AutoRecipe, PaperRecipe, ResidualRecipe, recipe_for
 
 # Up to format 3 a model stored no recipe, and these constants stood in the code. They never change.
 _RELEASED_RECIPES: dict[str, dict[str, Any]] = {
@@ -44,13 +45,29 @@ _RELEASED_RECIPES: dict[str, dict[str, Any]] = {
         "mean_edge": 0.3,
     },
 }
-_RECORD_FIELDS = ("id", "state", "kind", "row", "time", "start_row", "start", "score", "channels", "sentence")
+# And these up to format 4.
+_UNSTORED: dict[str, Any] = {
+    **{"windows_remembered": 16, "strides_remembered": 64, "reviews": 12, "fault_strength": 2.0},
+    **{"lasting_span": 0.25, "lasting_share": 0.9, "recurring_span": 0.75, "recurring_share": 0.6},
+    **{"usual_quantile": 0.75, "usual_strength": 0.6, "least_moving": 0.5, "least_windows": 12},
+    **CHECK_RULES,
+    "onset_share": 1 / 3,
+    "has_tracker": True,
+}
 
 
 def released_recipe(scorer: Scorer) -> dict[str, Any]:
     """The recipe that a model of formats 1 to 3 was fitted by, as plain data."""
     name = recipe_for(scorer).name
-    return {"name": name, "constants": _RELEASED_RECIPES[name]}
+    return upgraded_recipe({"name": name, "constants": _RELEASED_RECIPES[name]})
+
+
+def upgraded_recipe(old: Mapping[str, Any]) -> dict[str, Any]:
+    """The constants of events change no score of such a model, so they are the present ones."""
+    present = next(
+        asdict(kind()) for kind in (PaperRecipe, ResidualRecipe, AutoRecipe) if kind.name == old["name"]
+    )
+    return {"name": old["name"], "constants": present | _UNSTORED | old["constants"]}
 
 
 def released_schema(old: Mapping[str, Any], channels: list[str]) -> dict[str, Any]:
@@ -68,7 +85,7 @@ def released_schema(old: Mapping[str, Any], channels: list[str]) -> dict[str, An
 def upgraded_header(header: dict[str, Any], parts: Mapping[str, Any]) -> dict[str, Any]:
     """The header of one model, in the present format."""
     if "recipe" in header:
-        return header
+        return header | {"recipe": upgraded_recipe(header["recipe"])}
     scorer = build(header["scorer"], parts)  # Only the class of a user's view says what it asks for.
     header = copy.deepcopy(header)
     _keep_fast_paths(header)
@@ -81,45 +98,6 @@ def _keep_fast_paths(blueprint: Any) -> None:
     elif isinstance(blueprint, dict | list):
         for part in blueprint.values() if isinstance(blueprint, dict) else blueprint:
             _keep_fast_paths(part)
-
-
-def upgraded_events(state: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A stream's events. Format 3 has at most one open, which named no channel."""
-    if "tracker" in state:
-        return state, arrays
-    tracker = {
-        "count": 1,
-        "excess": [0.0, 0.0],
-        "latest": [],
-        "in_doubt": False,
-        "shifted": [],
-        "checked": [],
-        "resting": [],
-        "blamed": [],
-        "open": [],
-    }
-    stories = []
-    if old := state["episode"]:
-        opened, heard = old["start_row"], old["last_loud"]
-        event = {
-            "number": 0,
-            "kind": old["kind"],
-            "opened": opened,
-            "is_overlapping": False,
-            "score": old["peak"],
-            "strength": 1.0,  # It was not kept. The event has reached the threshold at least.
-        }
-        tracker |= {
-            "open": [event | {"last_loud": heard, "blame": [[-1, 1.0]], "fired": []}],
-            "blamed": [[-1, 0, heard]],
-        }
-        story = {name: old[name] for name in ("start", "channels", "sentence")}
-        stories = [[0, story | {"told_at": opened + old["is_settled"]}]]
-    waiting = [
-        dict(zip(_RECORD_FIELDS, record, strict=True), strength=math.nan) for record in state["waiting"]
-    ]
-    state = {"tracker": tracker, "stories": stories, "waiting": waiting, "silence": state["silence"]}
-    return state, {f"0.{name}": array for name, array in arrays.items()}
 
 
 def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from tada_torch._compat import is_present
+
 
 class Baseline(NamedTuple):
     """How formats 1 and 2 hold a topology view's baseline."""
@@ -16,13 +18,19 @@ class Baseline(NamedTuple):
 
 class FittedModelUpgrade:
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "recipe" in state:
-            vars(self).update(state)
-            return
-        from tada_torch._compat.files import released_recipe, released_schema
+        from tada_torch._compat.files import released_recipe, released_schema, upgraded_recipe
         from tada_torch.fitting.schema import InputSchema
         from tada_torch.recipes import recipe_from_plain
 
+        if old := state.get("recipe"):
+            is_old = not is_present(vars(old))
+            recipe = (
+                recipe_from_plain(upgraded_recipe({"name": old.name, "constants": vars(old)}))
+                if is_old
+                else old
+            )
+            vars(self).update(state, recipe=recipe)
+            return
         scorer = state["scorer"]
         vars(self).update(
             {name: state.get(name) for name in ("scorer", "calibration", "normal", "profile")},

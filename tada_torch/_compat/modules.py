@@ -38,6 +38,21 @@ class ScorerUpgrade(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
+# The checks' constants up to format 4.
+CHECK_RULES = {
+    "run_factor": 4.0,
+    "least_run": 6.0,
+    "least_still": 3.75,
+    "least_readings": 8,
+    "across_holes": False,
+}
+
+
+class PlainChecksUpgrade(nn.Module):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(CHECK_RULES | state)
+
+
 class TopologyViewUpgrade(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # On the instance, since TorchScript does not see the defaults of a class.

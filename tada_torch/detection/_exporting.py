@@ -1,18 +1,21 @@
-"""Write a stream as a TorchScript monitor, and check that file against the stream."""
+"""Write a stream as a monitor, in TorchScript or ONNX, and check that file against the stream."""
 
 import json
 import os
-from dataclasses import replace
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from tada_torch.detection._tracking import gauge_of, tracker_of
-from tada_torch.detection.evidence import Watch
-from tada_torch.detection.monitor import BareWatch, CheckedWatch, Monitor
+from tada_torch.detection._feeding import engine_of, ledger_of
+from tada_torch.engine import State
+from tada_torch.engine.device import Device, FlatDevice
+from tada_torch.engine.monitor import Monitor
+from tada_torch.engine.views import one_window_views
 from tada_torch.fitting.model import FittedModel
-from tada_torch.io.models import exportable, scorer_facts, written_torchscript
+from tada_torch.io.models import exportable, scorer_facts, written_onnx_monitor, written_torchscript
 
 if TYPE_CHECKING:
     from tada_torch.detection.stream import StreamScorer
@@ -24,24 +27,40 @@ _SHIFT = 30
 
 
 def export_monitor(
-    model: FittedModel, watch: Watch | None, adapts: bool, twin: "StreamScorer", path: str | os.PathLike[str]
+    model: FittedModel, past: State, memory: int, twin: "StreamScorer", path: str | os.PathLike[str]
 ) -> None:
-    """`twin` is a stream without rows that the monitor is to match. Nothing is written unless it does."""
-    model = replace(model, scorer=exportable(model.scorer))
-    scorer, gauge = model.scorer, gauge_of(model)
-    facts = scorer_facts(scorer) | model.schema.facts() | {"stream": True, "adapts": adapts}
-    steps: torch.nn.Module
-    if watch is None:
-        steps, first_end = BareWatch(model, gauge), scorer.window
+    """`twin` is a stream with this recent `past` and no rows. A file that does not match it is not kept."""
+    scorer, rows, is_onnx = exportable(model.scorer), _probe_rows(model), Path(path).suffix.lower() == ".onnx"
+    facts = scorer_facts(scorer) | model.schema.facts() | {"stream": True, "adapts": bool(memory)}
+    device = Device(engine_of(model, scorer, one_window_views(scorer, model.baselines, not is_onnx), memory))
+    first = device.start() | past
+    if is_onnx:
+        flat = FlatDevice(device, first)
+        with written_onnx_monitor(flat, path, facts) as run:
+            _check(_onnx_agrees(run, np.zeros(len(flat.first)), twin, rows))
     else:
-        steps, first_end = CheckedWatch(scorer, watch, gauge, adapts), watch.first_end
-    monitor = Monitor(scorer, steps, tracker_of(model), first_end, json.dumps(facts))
-    with written_torchscript(monitor, path, facts) as loaded:
-        if not _agree(loaded, twin, _probe_rows(model)):
-            raise RuntimeError(
-                "The exported monitor does not give the stream's scores and events, so it was not kept. A "
-                "view, graph, head or encoder of your own must be deterministic and the same when scripted."
-            )
+        monitor = Monitor(scorer, device, first, ledger_of(model), json.dumps(facts))
+        with written_torchscript(monitor, path, facts) as loaded, torch.jit.optimized_execution(False):
+            _check(_agree(loaded, twin, rows))
+
+
+def _check(agrees: bool) -> None:
+    if not agrees:
+        raise RuntimeError(
+            "The exported monitor does not give the stream's scores and events, so it was not kept. A "
+            "view, graph, head or encoder of your own must be deterministic and the same when exported."
+        )
+
+
+def _onnx_agrees(
+    run: Callable[[dict[str, Any]], list[Any]], state: np.ndarray, stream: "StreamScorer", rows: np.ndarray
+) -> bool:
+    for row in rows:
+        score, open_channels, *_, state = run({"row": row, "state": state})
+        is_close = all(np.isclose(score, result.score, rtol=1e-4, atol=1e-5) for result in stream.update(row))
+        if not is_close or open_channels.any() != bool(stream.open_events()):
+            return False
+    return True
 
 
 def _agree(monitor: Any, stream: "StreamScorer", rows: np.ndarray) -> bool:

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from tada_torch.fitting.scoring import cpu_work, scores_and_blame
+from tada_torch.fitting.scoring import cpu_work, scores_and_blame, scores_of
 from tada_torch.nn import Layout, Scorer
 from tada_torch.nn.views import abilities
 from tada_torch.nn.views.either import original
@@ -22,12 +24,21 @@ class Judged(NamedTuple):
 
 
 class Judges:
-    def __init__(self, scorer: Scorer) -> None:
-        self.scorer = scorer
+    """The views' fast paths for long blocks, and for one window in NumPy."""
+
+    def __init__(self, scorer: Scorer, held_out: Sequence[np.ndarray] = (), with_blame: bool = True) -> None:
+        self.scorer, self.held_out, self.with_blame = scorer, held_out, with_blame
         self.windows = [view.window for view in scorer.each_view()]
         self.means = [abilities.score_from_blame(original(view)) for view in scorer.each_view()]
 
-    def __call__(self, rows: np.ndarray, ends: np.ndarray) -> Judged:
+    def __call__(self, rows: Tensor, ends: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """As the engine asks."""
+        unseen, counts = len(rows) - int(seen), ends.numpy()
+        judged = self.of_rows(rows.numpy()[max(unseen, 0) :], counts - max(unseen, 0))
+        scores = self.with_held_out(judged.scores, counts - unseen, self.held_out)
+        return torch.from_numpy(scores), torch.from_numpy(judged.blames)
+
+    def of_rows(self, rows: np.ndarray, ends: np.ndarray) -> Judged:
         """`ends` count `rows`, and are a stride apart. The last may come sooner."""
         shape = len(ends), len(self.windows)
         judged = Judged(np.full(shape, np.nan), np.zeros((*shape, self.scorer.n_channels)))
@@ -50,21 +61,25 @@ class Judges:
             scores[is_known, index] = np.where(seen < _BLANKED * unseen, unseen, seen)
         return scores
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_quick"}
-
     @cached_property
     def _quick(self) -> list[tuple[Any, Any]]:
-        """For each view, a fast way to one window's blame, and from that to its score. Or nothing."""
-        ways = list(zip(map(abilities.quick_blame, self.scorer.each_view()), self.means, strict=True))
-        return ways if all(map(all, ways)) else []
+        """For each view, a fast way to one window's blame and so to its score, or to its score alone."""
+        views = self.scorer.each_view()
+        if self.with_blame:
+            ways = list(zip(map(abilities.quick_blame, views), self.means, strict=True))
+            return ways if all(map(all, ways)) else []
+        scores = list(map(abilities.quick, views))
+        return [(score, None) for score in scores] if all(scores) else []
 
     def _fill(self, rows: np.ndarray, ends: np.ndarray, scores: np.ndarray, blames: np.ndarray) -> None:
         if len(ends) == 1 and len(rows) == self.scorer.window and self._quick and not np.isnan(rows).any():
             found: dict = {}
-            for index, (blame, mean) in enumerate(self._quick):
-                blames[0, index] = blame(rows, found)
-                scores[0, index] = mean(blames[0, index])
+            for index, (quick, mean) in enumerate(self._quick):
+                if mean is None:
+                    scores[0, index] = quick(rows, found)
+                else:
+                    blames[0, index] = quick(rows, found)
+                    scores[0, index] = mean(blames[0, index])
             return
         stride, shared = self.scorer.stride, Shared(reach=self.scorer.window)
         with cpu_work():
@@ -72,8 +87,11 @@ class Judges:
                 if count := int(np.sum(ends >= view.window)):
                     # From the first row at which such a window could start, so that views share their work.
                     layout = Layout([rows[(len(rows) - view.window) % stride :]], view.window, stride, shared)
-                    view_scores, view_blames = scores_and_blame(view, layout)
-                    scores[-count:, index], blames[-count:, index] = (
-                        view_scores[-count:],
-                        view_blames[-count:],
-                    )
+                    if self.with_blame:
+                        view_scores, view_blames = scores_and_blame(view, layout)
+                        scores[-count:, index], blames[-count:, index] = (
+                            view_scores[-count:],
+                            view_blames[-count:],
+                        )
+                    else:
+                        scores[-count:, index] = scores_of(view, layout)[-count:]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tada_torch._checks import number_between
-from tada_torch.detection.replay import Replay, replay
+from tada_torch.detection.located import Replay, replay
 from tada_torch.fitting.assembly import assemble
 from tada_torch.fitting.fit import Fit, fit, rescore
 from tada_torch.fitting.inputs import Table, unbroken
@@ -43,7 +43,7 @@ def scanned(
     for table in tables:
         starts = [start for start, stop in table.pieces if stop - start >= model.scorer.window]
         known = {start: next(held_out) for start in starts} if model.recipe.scans_held_out else None
-        if model.scorer.checks is None:
+        if not model.recipe.is_latched:
             scores.append(model.row_scores(table, Shared(progress=params["progress"]), known))
         else:
             scores.append(replay(model, table, 0, params["progress"], known))

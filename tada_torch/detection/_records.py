@@ -1,4 +1,4 @@
-"""From the tracker's events to a stream's records: when they were made, and what changed."""
+"""From the ledger's events to a stream's records: when they were made, and what changed."""
 
 import math
 from collections import deque
@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from tada_torch.detection._tracking import restore_tracker, tracker_of, tracker_to_plain
+from tada_torch.detection._feeding import ledger_of, patience_of
 from tada_torch.detection.changes import event_changes, find_changes, sentence
 from tada_torch.detection.explanation import direct_blame
-from tada_torch.detection.steps import Step
-from tada_torch.detection.tracker import Event
-from tada_torch.detection.tracking_rules import ANY, MOST_WAITING, STALL_STRENGTH
+from tada_torch.engine.ledger import MOST_WAITING, Event, Ledger
+from tada_torch.engine.rules import STALL_STRENGTH
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.io.models import prefixed, under
@@ -79,11 +78,11 @@ class Story:
 
 
 class Recorder:
-    """Feeds the tracker, and makes a record whenever an event opens or closes."""
+    """Makes a record whenever an event of its ledger opens or closes."""
 
     def __init__(self, model: Callable[[], FittedModel]) -> None:
         self._model = model
-        self.tracker = tracker_of(model())
+        self.ledger = ledger_of(model())
         self.stories: dict[int, Story] = {}  # by the event's number
         self.waiting: deque[StreamEvent] = deque()
         self.silence: list[Any] | None = None  # the row and time at which the feed fell silent
@@ -93,23 +92,24 @@ class Recorder:
         while len(self.waiting) > MOST_WAITING:
             self.waiting.popleft()
 
-    def observe(self, step: Step, recent: np.ndarray, time: Any) -> None:
-        """`recent` has the latest rows, up to the step's."""
-        opened, closed = self.tracker.take(step)
+    def observe(
+        self, row: int, opened: list[Event], closed: list[Event], recent: np.ndarray, time: Any
+    ) -> None:
+        """After a step of the ledger. `recent` has the latest rows, up to the step's."""
         for event in closed:
-            self._close(event, step.row, time)
+            self._close(event, row, time)
         for event in opened:
             self._open(event, recent, time)
-        for event in self.tracker.open.values():
+        for event in self.ledger.open.values():
             # Its first few rows may have misled. After a while there are enough to tell a step from a spike.
-            story, age = self.stories[event.number], step.row - event.opened
-            is_due = story.told_at == event.opened and age >= min(self.tracker.patience, _CONTEXT_ROWS)
-            is_fresh_check = any(first == step.row for first, _, _ in _firings(event)) and age > 0
+            story, age = self.stories[event.number], row - event.opened
+            is_due = story.told_at == event.opened and age >= min(patience_of(self._model()), _CONTEXT_ROWS)
+            is_fresh_check = any(first == row for first, _, _ in _firings(event)) and age > 0
             if is_due or is_fresh_check:
-                self._describe(event, story, recent, step.row, age)
+                self._describe(event, story, recent, row, age)
 
     def close(self, row: int, time: Any, state: str = "close") -> None:
-        for event in self.tracker.close_all():
+        for event in self.ledger.release([], []):
             event.state = state
             self._close(event, row, time)
 
@@ -130,9 +130,7 @@ class Recorder:
     def open_events(self, row: int, time: Any) -> list[StreamEvent]:
         if self.silence is not None:
             return [self._of_silence("open", row, time, "Dead feed: no readings are coming")]
-        return [
-            _record(event, self.stories[number], row, time) for number, event in self.tracker.open.items()
-        ]
+        return [_record(event, self.stories[number], row, time) for number, event in self.ledger.open.items()]
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         stories, arrays = [], dict[str, np.ndarray]()
@@ -140,12 +138,12 @@ class Recorder:
             plain = asdict(story)
             arrays |= prefixed(f"{number}.", {name: plain.pop(name) for name in ("blame", "context")})
             stories.append([number, plain])
-        state = {"tracker": tracker_to_plain(self.tracker), "stories": stories}
+        state = {"ledger": _to_plain(self.ledger), "stories": stories}
         waiting = [event._asdict() for event in self.waiting]
         return state | {"waiting": waiting, "silence": self.silence}, arrays
 
     def restore(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        restore_tracker(self.tracker, state["tracker"])
+        _restore(self.ledger, state["ledger"])
         self.stories = {
             number: Story(**plain, **under(f"{number}.", arrays)) for number, plain in state["stories"]
         }
@@ -154,7 +152,7 @@ class Recorder:
 
     def _open(self, event: Event, recent: np.ndarray, time: Any) -> None:
         scorer = self._model().scorer
-        if event.is_stall or (event.blame and ANY not in event.blame):
+        if event.is_stall or self._model().recipe.is_latched:
             blame, window = np.zeros(scorer.n_channels), min(view.window for view in scorer.each_view())
         else:
             blame, window = self._loudest_view(recent)
@@ -188,7 +186,7 @@ class Recorder:
     def _describe(self, event: Event, story: Story, recent: np.ndarray, row: int, length: int) -> None:
         """From the last `length` rows, or from those in which a check has found a fault."""
         model = self._model()
-        if story.blame.any() or ANY in event.blame:
+        if not (event.is_stall or model.recipe.is_latched):
             changes = find_changes(
                 recent[-length:], story.context, model.profile, story.blame, model.scorer.channels
             )
@@ -221,3 +219,25 @@ def _record(event: Event, story: Story, row: int, time: Any) -> StreamEvent:
 
 def _firings(event: Event) -> list[list[int]]:
     return [rows for fired in event.fired.values() for rows in fired.values()]
+
+
+def _to_plain(ledger: Ledger) -> dict[str, Any]:
+    """JSON has no numbers as keys, so each mapping becomes a list of its items."""
+    events = []
+    for event in ledger.open.values():
+        fired = [[channel, list(rows.items())] for channel, rows in event.fired.items()]
+        events.append(vars(event) | {"blame": list(event.blame.items()), "fired": fired})
+    latches = [[latch, number, ledger.set_at[latch]] for latch, number in ledger.owner.items()]
+    return {"count": ledger.count, "latches": latches, "open": events}
+
+
+def _restore(ledger: Ledger, plain: dict[str, Any]) -> None:
+    ledger.count = plain["count"]
+    for latch, number, row in plain["latches"]:
+        ledger.owner[latch], ledger.set_at[latch] = number, row
+    for saved in plain["open"]:
+        event = ledger.open[saved["number"]] = Event(
+            saved["number"], saved["kind"], saved["opened"], saved["is_overlapping"]
+        )
+        fired = {channel: dict(rows) for channel, rows in saved["fired"]}
+        vars(event).update(saved, blame=dict(saved["blame"]), fired=fired)

@@ -11,7 +11,7 @@ from tada_torch.detection._adaptive import AdaptivePass
 from tada_torch.detection.event_table import middle_of_peak
 from tada_torch.detection.explanation import Explanation
 from tada_torch.detection.findings import Findings
-from tada_torch.detection.replay import replayed_window_scores
+from tada_torch.detection.located import replayed_window_scores
 from tada_torch.fitting import scoring
 from tada_torch.fitting.adapting import memory_of
 from tada_torch.fitting.inputs import Table, is_many, long_pieces, naming, series_name, unbroken
@@ -55,7 +55,7 @@ def alarms_of(found: Findings) -> np.ndarray:
 def window_scores(detector: "TadaDetector", table: Table) -> np.ndarray:
     model, shared = detector._model, Shared(progress=detector.progress)
     memory = memory_of(detector.adapt, model)
-    if model.scorer.checks is not None:
+    if model.recipe.is_latched:
         return replayed_window_scores(model, table, memory, detector.progress)
     if memory:
         return AdaptivePass(model, table, memory, shared).window_scores()

@@ -56,7 +56,7 @@ def unchecked(found: Findings) -> list[str]:
         more = f" and {len(empty) - _MOST_NAMED} more" if len(empty) > _MOST_NAMED else ""
         gaps.append(f"{', '.join(empty[:_MOST_NAMED])}{more}, with no readings to learn from")
     lengths = np.diff(found.table.pieces).ravel()
-    if found.model.scorer.checks is not None and lengths[lengths < _LEAST_PIECE].sum() > lengths.sum() / 2:
+    if found.model.recipe.is_latched and lengths[lengths < _LEAST_PIECE].sum() > lengths.sum() / 2:
         gaps.append(
             "frozen and silent sensors, since most stretches between gaps in time are too short to tell"
         )
@@ -66,7 +66,7 @@ def unchecked(found: Findings) -> list[str]:
 def _drifts(found: Findings) -> list[Change]:
     """The channels that end far from where they began. Compared with itself, a file takes that for normal."""
     values, part = found.table.values, len(found.table.values) // _DRIFT_PARTS
-    if part < _LEAST_PIECE or found.model.scorer.checks is None:
+    if part < _LEAST_PIECE or not found.model.recipe.is_latched:
         return []
     parts = [
         found.model.scorer.inputs(values[start : start + part])

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tada_torch.detection._ends import faulty_spans, telling_families
-from tada_torch.detection.tracker import Event
+from tada_torch.engine.ledger import Event
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.profile import Profile
-from tada_torch.nn.checks.stillness import moves
+from tada_torch.nn.checks.runs import moves
 
 _MOST_NAMED, _MOST_TOLD = 8, 3
 # A channel is named if its score is at least this share of the highest.
@@ -54,7 +54,7 @@ def event_changes(
     context: np.ndarray,
     model: FittedModel,
 ) -> list[Change]:
-    """The changes in a tracked event. `rows` start at the tracker's row `first_row`, and hold it `during`.
+    """The changes in an event. `rows` start at the ledger's row `first_row`, and hold it `during`.
 
     A check knows what it saw, and where. The channels that only the views blame come after those.
     """
@@ -76,7 +76,9 @@ def event_changes(
         }
         spans = faulty_spans(rows[:, channel], fired, checks, channel, model.scorer.stride)
         if spans:
-            faulty = np.concatenate([rows[first : last + 1, channel] for first, last in spans])
+            faulty = rows[
+                np.unique(np.concatenate([np.arange(first, last + 1) for first, last in spans])), channel
+            ]
             before = context[:, channel] if has_context else np.empty(0)
             is_from_start = first_row == 0 and min(spans)[0] <= model.scorer.stride
             family = _true_family(telling_families(fired, model.scorer.stride), faulty)
@@ -154,11 +156,12 @@ def find_changes(
 
     Processes drift, so those rows come first. Without enough of them, the training data stands in.
     """
+    during = during.astype(float)  # Flags may come as bool.
     now = Profile.of_rows(during)
     usual = Profile.of_rows(context) if len(context) >= _LEAST_CONTEXT else trained or now
     if not now.presence.any():
         return [Change("missing", "")]
-    if len(during) >= 8 and (usual.deviation > 0).sum() > 1 and not moves(during).any():
+    if len(during) >= 8 and (usual.deviation > 0).sum() > 1 and not moves(during, across_holes=True).any():
         return [Change("standstill", "")]
     if not scores.any():  # The view names no channel.
         scores = np.nan_to_num(

@@ -273,7 +273,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
     def export(self, path: str | os.PathLike[str], *, stream: bool = False) -> None:
         """Write the scorer, persistence included, as TorchScript, or as ONNX if `path` ends in `.onnx`.
 
-        With `stream`, write a TorchScript monitor instead: `score, open_channels = monitor.step(row)`.
+        With `stream`, write a monitor instead, which takes one row at a time. See docs/deployment.md.
         """
         if stream:
             self.stream().export(path, stream=True)

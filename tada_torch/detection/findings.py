@@ -13,7 +13,7 @@ from tada_torch.detection._adaptive import AdaptivePass
 from tada_torch.detection.changes import event_changes, find_changes, sentence
 from tada_torch.detection.event_table import event_table
 from tada_torch.detection.explanation import Explanation, explain_rows
-from tada_torch.detection.replay import CHECKS, Located, Replay, replay
+from tada_torch.detection.located import CHECKS, Located, Replay, replay
 from tada_torch.fitting.assembly import in_rows
 from tada_torch.fitting.inputs import Table
 from tada_torch.fitting.model import FittedModel
@@ -45,7 +45,7 @@ class Findings:
         """With a `memory` of some rows, the model adapts as it goes."""
         gap = in_rows("merge_gap", merge_gap, model.schema.period)
         gap = model.merge_gap if gap is None else whole_number("merge_gap", gap, 0)
-        if model.scorer.checks is not None:
+        if model.recipe.is_latched:
             found = partial(replay, model, table, memory, progress)
             breaks = [start for start, _ in table.pieces[1:]]
             return cls(model, table, gap, found if merge_gap is None else lambda: found().merged(gap, breaks))
@@ -128,7 +128,7 @@ class Findings:
 
     def explain(self, start_row: int, end_row: int) -> Explanation:
         """Of the event with just these rows, or else of whatever they hold."""
-        if "bare_events" in vars(self) or self.model.scorer.checks is not None:
+        if "bare_events" in vars(self) or self.model.recipe.is_latched:
             events = self.bare_events
             same = events[(events["start_row"] == start_row) & (events["end_row"] == end_row)]
             if len(same):

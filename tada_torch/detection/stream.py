@@ -3,8 +3,6 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,32 +10,25 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch._checks import warn_caller
-from tada_torch._compat.detectors import StreamUpgrade
-from tada_torch._compat.files import upgraded_events
+from tada_torch._compat import earlier
 from tada_torch.detection._arrivals import Arrivals, Block
 from tada_torch.detection._exporting import export_monitor
+from tada_torch.detection._feeding import Fed, Feeder, entries
 from tada_torch.detection._records import Recorder, StreamEvent
-from tada_torch.detection._tracking import gauge_of, tracker_steps
 from tada_torch.detection._unused import warn_of_unused_parts
-from tada_torch.detection.evidence import Watch
-from tada_torch.detection.steps import Gauge, bare_step
-from tada_torch.detection.tracking_rules import STALL_ROWS
 from tada_torch.fitting.adapting import Adapter
 from tada_torch.fitting.calibration import Calibration
 from tada_torch.fitting.model import FittedModel, scorer_from_plain
 from tada_torch.fitting.schema import InputSchema
-from tada_torch.fitting.scoring import cpu_work, on_cpu, window_scores
+from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.fitting.updating import with_state
 from tada_torch.io.models import describe, export_scorer, prefixed, read_model_file, under, write_model_file
 from tada_torch.nn import AtolLayer, Scorer, View
-from tada_torch.nn.checks.stillness import moves, still_counts
 from tada_torch.recipes import recipe_for
-from tada_torch.topology.windows import CHUNK_VALUES, sliding_windows
+from tada_torch.topology.windows import CHUNK_VALUES
 
 __all__ = ["StreamEvent", "StreamScore", "StreamScorer"]
 
-# Up to this many windows are scored one at a time. More share their work.
-_FEW_WINDOWS = 8
 _CONTEXT_ROWS = 600
 
 
@@ -47,7 +38,7 @@ class StreamScore(NamedTuple):
     alarm: bool
 
 
-class StreamScorer(StreamUpgrade):
+class StreamScorer:
     """Take rows singly or in blocks, and give the scores that `window_scores` would give for them all.
 
     The automatic detector gives further ones before those, as soon as its shortest window is full. Memory
@@ -77,11 +68,10 @@ class StreamScorer(StreamUpgrade):
         self.arrivals, self._recorder = Arrivals(self._model.schema), Recorder(self._present_model)
         self._rows = np.empty((2 * self._kept, self.scorer.n_channels))
         self._held = self._seen = 0
-        self._next_end, self._time = self.scorer.window, None
+        self._time = None
         self._unreviewed: list[np.ndarray] = []
         self.times: list[Any] = []
-        if self._watch:
-            self._watch.restart()
+        self._feeder.restart()
 
     def update(self, rows: Any) -> list[StreamScore]:
         """Add one row `[D]` or a block `[n, D]`. Returns a result for each window that they complete.
@@ -111,21 +101,22 @@ class StreamScorer(StreamUpgrade):
         """Say that readings are overdue. That opens a "dead feed" event, which the next row closes."""
         if self._seen:
             self._recorder.fall_silent(self._seen - 1, self._time)
+            self._feeder.release()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the latest rows, what was adapted and any open event to a file without code."""
         header, tensors = self._model.to_plain()
         events, arrays = self._recorder.state()
-        arrays = prefixed("event.", arrays) | {"rows": self._recent}
+        arrays = (
+            prefixed("event.", arrays) | prefixed("engine.", self._feeder.arrays()) | {"rows": self._recent}
+        )
         state = {
-            **{name: getattr(self, f"_{name}") for name in ("seen", "next_end", "time", "memory")},
+            **{name: getattr(self, f"_{name}") for name in ("seen", "time", "memory")},
             "events": events,
             "clock": self.arrivals.clock.state(),
             "records": self.arrivals.records.state(),
             "source": self.source,
         }
-        if self._watch:
-            arrays |= prefixed("watch.", self._watch.state())
         if adapter := self._adapter:
             unreviewed = np.concatenate([adapter.rows[:0], *self._unreviewed])
             arrays |= {"memory": adapter.rows, "faults": adapter.is_fault, "unreviewed": unreviewed}
@@ -155,10 +146,12 @@ class StreamScorer(StreamUpgrade):
             model = FittedModel.from_plain(header, tensors, parts)
             stream = cls.of_model(model, state["memory"])
             stream._append(arrays["rows"])
-            stream._seen, stream._next_end, stream._time = state["seen"], state["next_end"], state["time"]
-            stream._recorder.restore(*upgraded_events(state["events"], under("event.", arrays)))
-            if stream._watch:
-                stream._watch.restore(under("watch.", arrays))
+            stream._seen, stream._time = state["seen"], state["time"]
+            if "ledger" in state["events"]:
+                stream._recorder.restore(state["events"], under("event.", arrays))
+                stream._feeder.restore(under("engine.", arrays))
+            else:
+                earlier("streams").restore(stream, state, arrays)
             stream.arrivals.clock.restore(state["clock"])
             stream.arrivals.records.restore(state["records"])
             stream.source = state["source"]
@@ -180,7 +173,7 @@ class StreamScorer(StreamUpgrade):
             self._export_monitor(path)
             return
         scorer, latest = self.scorer, self._recent[-self.scorer.window :]
-        if self._watch and self._memory and not self._recorder.tracker.open and len(latest) == scorer.window:
+        if self._feeder.memory and not self._recorder.ledger.open and len(latest) == scorer.window:
             # A window export has no recent past. What the stream has accepted goes in as a further state.
             scorer = on_cpu(scorer)
             if scorer.alarm(torch.from_numpy(latest[None])):
@@ -190,42 +183,40 @@ class StreamScorer(StreamUpgrade):
             warn_frozen()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_quick", "_gauge")}
+        """The engine is built again, so that a pickle holds only its state."""
+        return vars(self) | {"_feeder": self._feeder.arrays(), "_built_for": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_feeder" not in state:
+            earlier("streams").unpickle(self, state)
+            return
+        vars(self).update(state)
+        self._feeder = self._new_feeder()
+        self._feeder.restore(state["_feeder"])
 
     def _export_monitor(self, path: str | os.PathLike[str]) -> None:
-        if Path(path).suffix.lower() == ".onnx":
-            raise ValueError(
-                "A monitor keeps state, which an ONNX file cannot. Give a name that ends in .pt."
-            )
-        model, memory = self._present_model(), self._memory if self._watch else 0
+        model, memory = self._present_model(), self._feeder.memory
         twin = self.of_model(model, memory)
-        if twin._watch and self._watch:
-            twin._watch.restore(self._watch.state())
-            twin.reset()
-        export_monitor(model, twin._watch, bool(memory), twin, path)
+        twin._feeder.state |= self._feeder.past
+        export_monitor(model, self._feeder.past, memory, twin, path)
         if self._adapter:
             warn_frozen()
 
     def _start(self, model: FittedModel, memory: int) -> None:
         self._model, self._memory, self.scorer, self.named = model, memory, model.scorer, model.schema.named
-        # The automatic detector watches each channel and adapts by running statistics. The others refit.
-        self._watch = None if model.scorer.checks is None else Watch(model, memory)
-        self._adapter = Adapter(model, memory) if memory and not self._watch else None
+        self._feeder = self._new_feeder()
+        self._built_for: Any = None
+        self._adapter = Adapter(model, memory) if memory and not self._feeder.memory else None
         self._kept = model.scorer.window + _CONTEXT_ROWS
         self.source: Any = None  # Plain data that is saved with the stream, such as a place in a file.
         self.reset()
 
+    def _new_feeder(self) -> Feeder:
+        """The automatic detector adapts in its engine. The others fit again."""
+        return Feeder(self._present_model(), self._memory if self._model.recipe.is_latched else 0)
+
     def _present_model(self) -> FittedModel:
         return self._model if self.scorer is self._model.scorer else replace(self._model, scorer=self.scorer)
-
-    @cached_property
-    def _quick(self) -> Callable[[np.ndarray], float] | None:
-        with cpu_work():
-            return on_cpu(self.scorer).quick()
-
-    @cached_property
-    def _gauge(self) -> Gauge:
-        return gauge_of(self._model)
 
     @property
     def _recent(self) -> np.ndarray:
@@ -253,51 +244,38 @@ class StreamScorer(StreamUpgrade):
         if gap:
             self.report_silence()
         self._recorder.close(self._seen - 1, self._time)
-        self._held, self._next_end = 0, self._seen + self.scorer.window
-        if self._watch:
-            self._watch.restart()
+        self._held = 0
+        self._feeder.restart()
 
     def _advance(self, values: np.ndarray, times: list[Any] | None, results: list[StreamScore]) -> None:
         self._append(values)
-        first, self._seen = self._seen, self._seen + len(values)
+        self._seen += len(values)
         self._time = None if times is None else times[-1]
-        if self._watch:
-            self._watch_rows(self._watch, values, times, results)
-        elif self._seen >= self._next_end:
-            threshold, stride = float(self.scorer.threshold), self.scorer.stride
-            end = self._held - (self._seen - self._next_end)
-            for score in self._scores(self._rows[end - self.scorer.window : self._held]):
-                row = self._next_end - 1
-                time = None if times is None else times[row - first]
-                results.append(StreamScore(row, score, score > threshold))
-                self.times.append(time)
-                recent = self._rows[max(0, end - self._kept) : end]
-                self._recorder.observe(bare_step(row, score, *_stillness(recent), self._gauge), recent, time)
-                self._next_end, end = self._next_end + stride, end + stride
+        # Adapting and `calibrate` reach a running stream, and must do so wholly.
+        if (parts := (self.scorer, self.scorer.checks, float(self.scorer.threshold))) != self._built_for:
+            self._feeder.use(self._present_model())
+            self._built_for = parts
+        if fed := self._feeder.take(values):
+            self._record(fed, times, results)
         if self._adapter:
             self._unreviewed.append(np.array(values, dtype=np.float64))
             if self._seen % self._adapter.interval == 0:
                 self._review(self._adapter)
 
-    def _watch_rows(
-        self, watch: Watch, values: np.ndarray, times: list[Any] | None, results: list[StreamScore]
-    ) -> None:
-        steps = watch.take(values)
-        if steps is None:
-            return
-        adapts, threshold, origin = bool(self._memory), float(self.scorer.threshold), self._seen - watch.seen
+    def _record(self, fed: Fed, times: list[Any] | None, results: list[StreamScore]) -> None:
+        threshold, origin = self._feeder.engine.threshold, self._seen - self._feeder.seen
 
         def time_of(row: int) -> Any:
             return None if times is None else times[row - self._seen]
 
-        for row, score in zip(
-            steps.rows.tolist(), steps.window_scores(threshold, adapts).tolist(), strict=True
-        ):
-            results.append(StreamScore(origin + row, score, score > threshold))
-            self.times.append(time_of(origin + row))
-        for step in tracker_steps(steps, self._model, adapts, self._recorder.tracker, origin):
-            end = self._held - (self._seen - 1 - step.row)
-            self._recorder.observe(step, self._rows[max(0, end - self._kept) : end], time_of(step.row))
+        for row, score in zip((origin + fed.rows).tolist(), fed.steps.score.tolist(), strict=True):
+            results.append(StreamScore(row, score, score > threshold))
+            self.times.append(time_of(row))
+        for row, opened, closed in entries(fed, self._recorder.ledger, origin):
+            end = self._held - (self._seen - 1 - row)
+            self._recorder.observe(
+                row, opened, closed, self._rows[max(0, end - self._kept) : end], time_of(row)
+            )
 
     def _append(self, values: np.ndarray) -> None:
         if self._held + len(values) > len(self._rows):
@@ -307,39 +285,14 @@ class StreamScorer(StreamUpgrade):
         self._rows[self._held : self._held + len(values)] = values
         self._held += len(values)
 
-    def _scores(self, rows: np.ndarray) -> list[float]:
-        window, stride = self.scorer.window, self.scorer.stride
-        starts = range(0, len(rows) - window + 1, stride)
-        if len(starts) <= _FEW_WINDOWS and self._quick and not np.isnan(rows).any():
-            scores = [self._quick(rows[start : start + window]) for start in starts]
-        else:
-            with cpu_work():
-                scorer = on_cpu(self.scorer)
-                if len(starts) > _FEW_WINDOWS:
-                    return window_scores(scorer, rows).tolist()
-                scores = scorer(sliding_windows(torch.from_numpy(rows), window, stride)).tolist()
-        if any(score != score for score in scores):
-            raise ValueError(
-                "A view gave a NaN score, which could never alarm. It must cope with missing values."
-            )
-        return scores
-
     def _review(self, adapter: Adapter) -> None:
         rows, self._unreviewed = np.concatenate(self._unreviewed), []
         with cpu_work():
             is_accepted = adapter.review(rows)
         if is_accepted:
             self._recorder.close(self._seen - 1, self._time, "accepted")
-        if adapter.scorer is not self.scorer:
-            self.scorer = adapter.scorer
-            vars(self).pop("_quick", None)
-
-
-def _stillness(recent: np.ndarray) -> tuple[int, bool]:
-    """For how many rows nothing has moved, as far as that matters, and whether the last holds no reading."""
-    if moves(recent[-2:]).any():
-        return 0, False
-    return int(still_counts(recent[-STALL_ROWS - 1 :])[-1]), bool(np.isnan(recent[-1]).all())
+            self._feeder.release()
+        self.scorer = adapter.scorer
 
 
 def warn_frozen() -> None:

@@ -12,42 +12,35 @@ from tada_torch._checks import whole_number
 from tada_torch.fitting.assembly import in_rows
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import on_cpu, series_scores
-from tada_torch.fitting.updating import LEAST_WINDOWS, trained_views, with_state
+from tada_torch.fitting.updating import trained_views, with_state
 from tada_torch.nn import Scorer
-from tada_torch.nn.checks.stillness import moves
+from tada_torch.nn.checks.runs import moves
 from tada_torch.nn.views.layout import Shared
-from tada_torch.recipes import AutoRecipe
+from tada_torch.recipes import Recipe
 from tada_torch.recipes.rows import runs
-
-# The memory by default: this many windows, or this many strides if that is more.
-_WINDOWS_REMEMBERED, _STRIDES_REMEMBERED = 16, 64
-# Reviews in one memory. More would follow drift sooner, and each may cost a fit.
-_REVIEWS = 12
-# A row of this strength is a fault, and is not learned. A weaker alarm may be drift, which is.
-_FAULT_STRENGTH = 2.0
-# A change has lasted if it fills nearly all of the latest quarter of the memory,
-_LASTING_SPAN, _LASTING_SHARE = 0.25, 0.9
-# or most of the latest three quarters, as when it comes and goes.
-_RECURRING_SPAN, _RECURRING_SHARE = 0.75, 0.6
-# Rows are usual if three in four are well short of the threshold.
-_USUAL_QUANTILE, _USUAL_STRENGTH = 0.75, 0.6
 
 
 def memory_of(adapt: Any, model: FittedModel) -> int:
     """The rows that `adapt=` asks to remember, or 0."""
-    scorer = model.scorer
+    scorer, recipe = model.scorer, model.recipe
     if isinstance(adapt, bool | np.bool_) or adapt is None:
-        if isinstance(model.recipe, AutoRecipe):
-            return model.recipe.recent_rows if adapt else 0
-        memory = max(_WINDOWS_REMEMBERED * scorer.window, _STRIDES_REMEMBERED * scorer.stride) if adapt else 0
+        if recipe.is_latched:
+            return recipe.recent_rows if adapt else 0
+        memory = (
+            max(recipe.windows_remembered * scorer.window, recipe.strides_remembered * scorer.stride)
+            if adapt
+            else 0
+        )
     else:
         memory = whole_number("adapt", in_rows("adapt", adapt, model.schema.period))
+    if recipe.is_latched:  # Each view's recent past is at least a few of its own windows.
+        return memory
     if 0 < memory < 2 * scorer.window:
         raise ValueError(
             f"adapt={adapt!r} remembers {memory} rows, and a window of {scorer.window} needs at least "
             f"{2 * scorer.window}. Give a longer memory or a shorter window."
         )
-    if memory and scorer.checks is None and (trained := trained_views(scorer)):
+    if memory and (trained := trained_views(scorer)):
         warnings.warn(
             f"adapt is unused by the {trained[0].name} view, whose head was trained and cannot follow drift. "
             "Train it again from time to time.",
@@ -62,11 +55,15 @@ class Adapter:
     def __init__(self, model: FittedModel, memory: int) -> None:
         self.model, self.memory = model, memory
         self.trained = self.scorer = on_cpu(model.scorer)
-        self.interval = max(memory // _REVIEWS, self.trained.stride)
-        learnable = self.trained.window + LEAST_WINDOWS * self.trained.stride
-        self.lasting = min(memory, max(int(_LASTING_SPAN * memory), learnable))
+        self.interval = max(memory // self.rules.reviews, self.trained.stride)
+        learnable = self.trained.window + self.rules.least_windows * self.trained.stride
+        self.lasting = min(memory, max(int(self.rules.lasting_span * memory), learnable))
         self.rows = np.empty((0, self.trained.n_channels))
         self.is_fault = np.empty(0, dtype=bool)  # for each of those rows, as it was judged when it was new
+
+    @property
+    def rules(self) -> Recipe:
+        return self.model.recipe
 
     @torch.no_grad()
     def review(self, new_rows: np.ndarray) -> bool:
@@ -79,16 +76,16 @@ class Adapter:
         strengths = self._strengths(self.scorer, recent)
         # The rows just before the new ones were covered by few windows last time, and are judged again.
         judged = min(len(recent), self.interval + self.trained.window // 2)
-        self.is_fault[-judged:] = strengths[-judged:] > _FAULT_STRENGTH
+        self.is_fault[-judged:] = strengths[-judged:] > self.rules.fault_strength
         if len(self.rows) < self.lasting:
             return False
-        if self.is_fault[-self.lasting :].mean() > _LASTING_SHARE:
+        if self.is_fault[-self.lasting :].mean() > self.rules.lasting_share:
             return self._accept(self.rows[-self.lasting :])
-        latest = self.is_fault[-math.ceil(_RECURRING_SPAN * self.memory) :]
-        if len(self.rows) >= self.memory / 2 and latest.mean() > _RECURRING_SHARE:
+        latest = self.is_fault[-math.ceil(self.rules.recurring_span * self.memory) :]
+        if len(self.rows) >= self.memory / 2 and latest.mean() > self.rules.recurring_share:
             return self._accept(self.rows)
-        if _is_usual(strengths):
-            if self.scorer is not self.trained and _is_usual(self._strengths(self.trained, recent)):
+        if self._is_usual(strengths):
+            if self.scorer is not self.trained and self._is_usual(self._strengths(self.trained, recent)):
                 self.scorer = self.trained
         elif not self.is_fault[-judged:].all():
             self._follow_drift()
@@ -117,7 +114,7 @@ class Adapter:
     def _learn(self, series: list[np.ndarray]) -> bool:
         """A standstill or a dead feed teaches nothing, and must go on alarming."""
         usual = 1 if self.model.profile is None else 1 - self.model.profile.stillness
-        if np.concatenate([moves(rows) for rows in series]).mean() < 0.5 * usual:
+        if np.concatenate([moves(rows) for rows in series]).mean() < self.rules.least_moving * usual:
             return False
         try:
             self.scorer = with_state(self.trained, self.model.recipe, series)
@@ -125,6 +122,5 @@ class Adapter:
             return False
         return True
 
-
-def _is_usual(strengths: np.ndarray) -> bool:
-    return bool(np.quantile(strengths, _USUAL_QUANTILE) < _USUAL_STRENGTH)
+    def _is_usual(self, strengths: np.ndarray) -> bool:
+        return bool(np.quantile(strengths, self.rules.usual_quantile) < self.rules.usual_strength)

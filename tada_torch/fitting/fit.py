@@ -96,7 +96,7 @@ class Fit:
 @torch.no_grad()
 def fit(scorer: Scorer, data: TrainingData, recipe: Recipe) -> Fit:
     """Fit every view in place, on the rows that the recipe takes as normal."""
-    scorer.fusion = recipe.fusion(scorer.n_views)
+    recipe.equip(scorer)
     data = recipe.screen(scorer, data)
     excluded = recipe.exclude_before_fit(data)
     first = _fit_without(scorer, data, recipe, excluded)

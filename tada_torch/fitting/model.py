@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tada_torch._compat.files import upgraded_header
+from tada_torch._compat import earlier, is_present
 from tada_torch._compat.models import FittedModelUpgrade
 from tada_torch.fitting.calibration import Calibration, NormalScores
 from tada_torch.fitting.inputs import Table, long_pieces
@@ -67,13 +67,6 @@ class FittedModel(FittedModelUpgrade):
     @property
     def usual_row_score(self) -> float:
         return float(self.normal_row_scores[len(self.normal_row_scores) // 2])
-
-    @property
-    def usual_window_score(self) -> float:
-        """Nine in ten normal windows score less. Without their scores, half the threshold stands in."""
-        if self.normal is None:
-            return float(self.scorer.threshold) / 2
-        return float(self.normal.windows[int(0.9 * (len(self.normal.windows) - 1))])
 
     @property
     def median_window_score(self) -> float:
@@ -155,7 +148,8 @@ class FittedModel(FittedModelUpgrade):
         cls, header: dict[str, Any], tensors: dict[str, Tensor], parts: Mapping[str, Any]
     ) -> "FittedModel":
         """`parts` holds the user's own views, graph, layer, head or encoder, whose code a file does not."""
-        header = upgraded_header(header, parts)
+        if not is_present(header.get("recipe", {}).get("constants", {})):
+            header = earlier("files").upgraded_header(header, parts)
         recipe = recipe_from_plain(header["recipe"])
         scorer = scorer_from_plain(header["scorer"], under("scorer.", tensors), recipe, parts)
         check_probe(scorer, under("probe.", tensors))
@@ -174,7 +168,7 @@ def scorer_from_plain(
     blueprint: dict[str, Any], state: dict[str, Tensor], recipe: Recipe, parts: Mapping[str, Any]
 ) -> Scorer:
     scorer = build(blueprint, parts)
-    scorer.fusion = recipe.fusion(scorer.n_views)
+    recipe.equip(scorer)
     load_state(scorer, state)
     return scorer.eval()
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tada_torch.nn.checks.stillness import moves
+from tada_torch.nn.checks.runs import moves
 from tada_torch.nn.views.layout import Layout
 
 _MOST_CORRELATED = 512

@@ -16,9 +16,6 @@ from tada_torch.nn.views.abilities import Traits
 from tada_torch.nn.views.either import EitherView, original
 from tada_torch.recipes import Recipe, TrainingData
 
-# Windows enough for every built-in view to learn from.
-LEAST_WINDOWS = 12
-
 
 def with_state(scorer: Scorer, recipe: Recipe, series: Sequence[np.ndarray]) -> Scorer:
     """A scorer with one more state, fitted on these stretches. The given one is left as it is."""
@@ -27,7 +24,7 @@ def with_state(scorer: Scorer, recipe: Recipe, series: Sequence[np.ndarray]) -> 
             "This model's head was trained, and cannot learn a further normal state from these rows alone. "
             "Train it again with them among its data."
         )
-    enough = scorer.window + LEAST_WINDOWS * scorer.stride
+    enough = scorer.window + recipe.least_windows * scorer.stride
     if max(map(len, series)) < enough:
         series = [np.pad(rows, ((0, enough - len(rows)), (0, 0)), "reflect") for rows in series]
     return _joined(scorer, recipe, [rows for rows in series if len(rows) >= scorer.window])

@@ -1,18 +1,20 @@
 """The automatic detector: the residual recipe's statistics, with plain checks on each channel beside them.
 
 The checks are learned first, and the faults that they find in the training data are hidden from the views.
-Alarms then come from the event tracker, which follows each channel through time: a row alarms if it lies in
-an event. The tracker also sees each score against its recent past, which tells a new fault from an old one.
+Alarms then come from the engine's latches, which follow each channel through time: a row alarms if it lies in
+an event. The engine also sees each score against its recent past, which tells a new fault from an old one.
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from tada_torch.engine import CheckedEngine, Engine, Gauge
 from tada_torch.nn import Layout, Scorer
 from tada_torch.nn.checks.angles import find_angles
+from tada_torch.nn.checks.statistics import CheckRules
 from tada_torch.recipes.base import TrainingData
 from tada_torch.recipes.residual import ResidualRecipe
 from tada_torch.recipes.rows import runs
@@ -22,8 +24,9 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class AutoRecipe(ResidualRecipe):
+class AutoRecipe(ResidualRecipe, CheckRules):
     name = "auto"
+    is_latched = True
 
     # Data that is called normal gets the benefit of the doubt: an episode must be this many margins out.
     trusted_strictness: float = 5.0
@@ -39,23 +42,20 @@ class AutoRecipe(ResidualRecipe):
     # Rows in which this share of the channels is faulty are left out. In others only the faulty cells are.
     faulty_row_share: float = 0.5
 
-    # The recent past is this many rows, or this many of a view's windows if that is more.
-    recent_rows: int = 256
-    recent_windows: int = 4
-    # It is kept in this many blocks. A change counts as usual once it fills half of them.
-    recent_blocks: int = 8
-    # The recent past changes nothing while its centre and its spread are within these: for a view's blame,
-    blame_centre: float = 0.8
-    blame_spread: float = 0.6
-    # and for the strength of a check.
-    check_centre: float = 0.3
-    check_spread: float = 0.15
-    # A channel that has been far out of late is news only if it goes further by this share of that.
-    check_growth: float = 1.0
-    # Likewise for blame, which wavers the more the higher it is.
-    blame_growth: float = 0.15
-    # The recent past lags behind a drift, so a mean must leave it by this many margins.
-    drift_allowance: float = 1.25
+    # The views set a latch once their strengths over 1 add up to this. One step just over it is chance.
+    confirm: float = 0.25
+    # With less than this share of the top blame, a channel is a mere neighbour of some other fault.
+    hold_share: float = 0.35
+    # Format 4 had a tracker in place of the latches, which its models keep for files.
+    has_tracker: bool = False
+
+    def equip(self, scorer: Scorer) -> None:
+        super().equip(scorer)
+        if scorer.checks is not None:  # The copies that an update fits have none.
+            scorer.checks.take_rules(self)
+
+    def engine(self, scorer: Scorer, views: Any, gauge: Gauge, memory: int) -> Engine:
+        return CheckedEngine(scorer, views, self, gauge, memory)
 
     def screen(self, scorer: Scorer, data: TrainingData) -> TrainingData:
         """Learn the checks, and blank the cells that they find faulty."""

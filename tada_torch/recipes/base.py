@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from tada_torch.engine import Engine, EngineRules, Gauge
 from tada_torch.nn import Layout, Scorer
 from tada_torch.nn.views.fusion import Fusion
 from tada_torch.nn.views.layout import Shared
@@ -30,12 +31,48 @@ class TrainingData:
 
 
 @dataclass(frozen=True)
-class Recipe(ABC):
+class AdaptingRules:
+    """For the models that adapt by fitting again."""
+
+    # The memory by default: this many windows, or this many strides if that is more.
+    windows_remembered: int = 16
+    strides_remembered: int = 64
+    # Reviews in one memory. More would follow drift sooner, and each may cost a fit.
+    reviews: int = 12
+    # A row of this strength is a fault, and is not learned. A weaker alarm may be drift, which is.
+    fault_strength: float = 2.0
+    # A change has lasted if it fills nearly all of the latest quarter of the memory,
+    lasting_span: float = 0.25
+    lasting_share: float = 0.9
+    # or most of the latest three quarters, as when it comes and goes.
+    recurring_span: float = 0.75
+    recurring_share: float = 0.6
+    # Rows are usual if three in four are well short of the threshold.
+    usual_quantile: float = 0.75
+    usual_strength: float = 0.6
+    # Rows that move under this share as often as training did are a stall, and teach nothing.
+    least_moving: float = 0.5
+    # Windows enough for every built-in view to learn from.
+    least_windows: int = 12
+
+
+@dataclass(frozen=True)
+class Recipe(EngineRules, AdaptingRules, ABC):
     """A subclass adds its constants as fields, which are stored with each model that it fits."""
 
     name: ClassVar[str]
     # Whether a scan reports the held-out scores of its rows, or else scores them as it would any others.
     scans_held_out: ClassVar[bool]
+
+    # Whether the latches decide which rows of a file alarm, and what is adapted. Else scores and refits do.
+    is_latched: ClassVar[bool] = False
+
+    def equip(self, scorer: Scorer) -> None:
+        """Give a scorer the constants that it needs to score by itself."""
+        scorer.fusion = self.fusion(scorer.n_views)
+
+    def engine(self, scorer: Scorer, views: Any, gauge: Gauge, memory: int) -> Engine:
+        return Engine(scorer, views, self, gauge)
 
     # Fitting. A mask of rows runs through all the series.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tada_torch.nn.checks.stillness import moves
+from tada_torch.nn.checks.runs import moves
 from tada_torch.nn.views.sums import column_quantiles
 from tada_torch.recipes.rows import runs
 

@@ -149,6 +149,8 @@ class TadaModule(ModuleUpgrade, LightningModule):
     ) -> Any:
         """The scorer of `to_detector().export`: it takes raw windows `[B, W, D]`, and needs torch alone."""
         if method != "script":
+            if not hasattr(LightningModule, "to_torchscript"):
+                raise ValueError(f'This Lightning has no method="{method}" to export by. Leave `method` out.')
             return super().to_torchscript(file_path, method, *args, **kwargs)
         if any(value is not None for value in (*args, *kwargs.values())):
             raise ValueError(

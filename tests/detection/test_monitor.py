@@ -1,4 +1,4 @@
-"""The exported monitor. Its oracle is the library's stream, which works in NumPy and numba."""
+"""The exported monitor. Its oracle is the library's stream, which takes its rows in blocks."""
 
 import copy
 import io
@@ -227,8 +227,6 @@ def test_what_is_frozen_says_so_and_what_cannot_match_is_not_written(exports, tm
 
     with pytest.raises(RuntimeError, match="does not give the stream's scores and events"):
         TadaDetector(30, 15, graph=Moody()).fit(TRAINING).export(tmp_path / "monitor.pt", stream=True)
-    with pytest.raises(ValueError, match="keeps state"):
-        exports["auto"][0].export(tmp_path / "monitor.onnx", stream=True)
     assert not list(tmp_path.iterdir())
     with pytest.warns(UserWarning, match="frozen") as heard:
         TadaDetector(30, views="level", adapt=True).fit(TRAINING).export(tmp_path / "monitor.pt", stream=True)

@@ -8,27 +8,28 @@ import torch
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from tada_torch import TadaDetector, rips_diagrams
-from tada_torch.detection.recent import RecentPast
+from tada_torch.engine.past import RecentPast
 from tada_torch.fitting.scoring import scores_of
 from tada_torch.nn import Layout
+from tada_torch.nn.checks import PlainChecks
 from tada_torch.nn.checks import statistics as st
-from tada_torch.nn.checks.kernels import Meter
-from tada_torch.nn.checks.stillness import still_counts
+from tada_torch.nn.checks.runs import previous_readings, still_counts
 from tada_torch.nn.views.tree import TreeView
 from tada_torch.topology import sliding_windows
 from tada_torch.topology.spanning import merging_edges
 from tests.oracles import coupled_series
 
 
-def test_the_meter_equals_rolling_statistics_however_the_rows_are_split():
+def test_the_checks_measure_rolling_statistics():
     random = np.random.default_rng(0)
     rows = random.normal(size=(900, 2)).round(1)
     rows[random.random(rows.shape) < 0.1], rows[400:460, 0], rows[600:640, 1] = np.nan, np.nan, 0.3
     frame = np.array([[0, -9, 9, -9, 9, 0, 0.5, 1e-9]] * 2, dtype=float).T.copy()
-    found = Meter(frame).measure(rows, np.arange(1, 901))
-    meter = Meter(frame)
-    pieces = [meter.measure(part, np.arange(1, len(part) + 1)) for part in np.split(rows, [1, 7, 300, 301])]
-    np.testing.assert_array_equal(np.concatenate(pieces), found)
+    checks, values, ends = PlainChecks(2), torch.from_numpy(rows), torch.arange(1, 901)
+    checks.frame.copy_(torch.from_numpy(frame))
+    previous = previous_readings(values, torch.full((1, 2), np.nan))[:-1]
+    runs = checks.runs(values, previous, torch.zeros(4, 1, 2, dtype=torch.float64))
+    found = checks.measure(values, runs, ends, ends, torch.ones_like(ends), 1).numpy()
 
     table = pd.DataFrame(rows)
     np.testing.assert_allclose(found[255:, st.LEVEL + 2], table.rolling(256, 1).mean()[255:], atol=1e-12)
@@ -41,8 +42,9 @@ def test_the_meter_equals_rolling_statistics_however_the_rows_are_split():
 
 
 def test_still_counts_run_on_from_the_last_rows():
-    rows = np.array([[1, 2], [1, 2], [np.nan, 2], [3, 2], [3, 4], [3, 4.0]])
-    assert still_counts(rows, before=5).tolist() == [5, 6, 7, 8, 0, 1]
+    rows = torch.tensor([[1, 2], [1, 2], [np.nan, 2], [3, 2], [3, 2], [3, 4.0]], dtype=torch.float64)
+    previous = previous_readings(rows[1:], rows[:1])[:-1]
+    assert still_counts(rows[1:], previous, rows.new_full((1, 1), 5))[:, 0].tolist() == [6, 7, 0, 1, 0]
 
 
 @pytest.mark.parametrize("size", [2, 7, 40])
@@ -85,7 +87,8 @@ def test_a_new_link_is_seen_though_it_is_weaker_than_the_usual_ones():
 def test_the_recent_past_discounts_a_lasting_change_and_not_a_short_one():
     features = np.abs(np.random.default_rng(0).normal(size=(200, 2)))
     features[50:58, 0], features[50:, 1] = 20, features[50:, 1] + 20
-    found = RecentPast(2, 8, 4, (1.0, 1.0, 0.0)).discounted(features)
+    past = RecentPast(8, [4], [(1.0, 1.0, 0.0)])
+    found = past(torch.from_numpy(features).unsqueeze(1), past.start(2))[:, 0].numpy()
     np.testing.assert_array_equal(found[:, 0], features[:, 0])
     assert found[50:64, 1].min() > 19 > 4 > found[80:, 1].max()
 

@@ -1,7 +1,13 @@
 """Model files and exports. But for `export_onnx`, these names serve the package's other parts only."""
 
 from tada_torch.io.models._blueprints import build, describe, roles_in
-from tada_torch.io.models._export import export_scorer, exportable, scorer_facts, written_torchscript
+from tada_torch.io.models._export import (
+    export_scorer,
+    exportable,
+    scorer_facts,
+    written_onnx_monitor,
+    written_torchscript,
+)
 from tada_torch.io.models._model_file import (
     FORMAT,
     check_format,
@@ -32,5 +38,6 @@ __all__ = [
     "scorer_facts",
     "under",
     "write_model_file",
+    "written_onnx_monitor",
     "written_torchscript",
 ]

@@ -4,7 +4,7 @@ import copy
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,11 @@ from tada_torch.nn import Scorer
 from tada_torch.nn.views import abilities
 from tada_torch.nn.views.either import original
 
+_FOREIGN_SUFFIXES = {
+    **{".pt2": "torch.export", ".pte": "ExecuTorch", ".ptl": "torch's lite interpreter"},
+    **{".ort": "ONNX Runtime", ".tflite": "LiteRT", ".safetensors": "safetensors", ".tada": "a model file"},
+}
+
 
 def export_scorer(scorer: Scorer, path: str | os.PathLike[str], facts: dict[str, Any]) -> None:
     """TorchScript, or ONNX if `path` ends in `.onnx`. Nothing is written unless the check passes."""
@@ -28,7 +33,7 @@ def export_scorer(scorer: Scorer, path: str | os.PathLike[str], facts: dict[str,
     probes, facts = _probe_windows(live), scorer_facts(live) | facts | {"stream": False}
     if Path(path).suffix.lower() == ".onnx":
         with _writing(path) as temporary:
-            scores, _, center_scores = _write_onnx(live, temporary, facts)(probes)
+            scores, _, center_scores = _onnx_writer().write_onnx(live, temporary, facts)(probes)
             _check((scores, center_scores), live, probes)
     else:
         # A second copy, so that the short cut is checked against the plain way.
@@ -60,11 +65,20 @@ def written_torchscript(
         with temporary.open("rb") as file:
             loaded = torch.jit.load(file)
         yield loaded
-    if Path(path).suffix.lower() == ".pt2":
+    if (suffix := Path(path).suffix.lower()) in _FOREIGN_SUFFIXES:
         warn_caller(
-            f"{path} is TorchScript, but .pt2 is the suffix of torch.export, whose loader cannot open it. "
-            "Name it .pt, and open it with torch.jit.load."
+            f"{path} is TorchScript, but {suffix} is the suffix of {_FOREIGN_SUFFIXES[suffix]}, whose loader "
+            "cannot open it. Name it .pt, and open it with torch.jit.load."
         )
+
+
+@contextmanager
+def written_onnx_monitor(
+    module: torch.nn.Module, path: str | os.PathLike[str], facts: dict[str, Any]
+) -> Iterator[Any]:
+    """Likewise, a function from the file's inputs by name to its outputs."""
+    with _writing(path) as temporary:
+        yield _onnx_writer().write_onnx_monitor(module, temporary, facts)
 
 
 @contextmanager
@@ -96,14 +110,14 @@ def _script(module: torch.nn.Module) -> Any:
         ) from error
 
 
-def _write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
+def _onnx_writer() -> Any:
     try:
-        from tada_torch.io.models._onnx import write_onnx
+        from tada_torch.io.models import _onnx
     except ModuleNotFoundError as error:
         raise ImportError(
             f"ONNX export needs {error.name}. Install it with: pip install onnx onnxscript onnxruntime"
         ) from error
-    return write_onnx(scorer, path, facts)
+    return _onnx
 
 
 def _probe_windows(scorer: Scorer) -> Tensor:

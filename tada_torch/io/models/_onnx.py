@@ -22,6 +22,7 @@ from onnxscript import opset18 as op
 from torch import Tensor, nn
 
 from tada_torch.io.models import _onnx_filling, _onnx_persistence
+from tada_torch.io.models._onnx_branch import choose_first
 from tada_torch.nn import Scorer
 from tada_torch.topology.portable import MAX_VERTICES
 
@@ -33,11 +34,26 @@ _TESTED_TORCH = "2.13"
 def write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
     """Write the file, and return a function that runs it to get its outputs."""
     example = torch.zeros(2, scorer.window, scorer.n_channels, dtype=torch.float64, device="cpu")
-    model = to_onnx(_Outputs(scorer), example, "windows", _OUTPUTS)
+    run = _written(to_onnx(_Outputs(scorer), example, "windows", _OUTPUTS), path, facts)
+    return lambda windows: run({"windows": windows.numpy()})
+
+
+def write_onnx_monitor(
+    monitor: Any, path: Path, facts: dict[str, Any]
+) -> Callable[[dict[str, Any]], list[Any]]:
+    """Write a `FlatDevice`, and return a function that runs the file."""
+    example = torch.zeros(len(facts["channels"]), dtype=torch.float64), torch.zeros_like(monitor.first)
+    model = to_onnx(monitor, example, ("row", "state"), monitor.OUTPUTS, is_batched=False)
+    choose_first(model.graph, "next_state")
+    return _written(model, path, facts)
+
+
+def _written(
+    model: onnx.ModelProto, path: Path, facts: dict[str, Any]
+) -> Callable[[dict[str, Any]], list[Any]]:
     onnx.helper.set_model_props(model, {name: json.dumps(value) for name, value in facts.items()})
     path.write_bytes(model.SerializeToString())
-    run = runner(path.read_bytes())
-    return lambda windows: run({"windows": windows.numpy()})
+    return runner(path.read_bytes())
 
 
 def runner(content: bytes) -> Callable[[dict[str, Any]], list[Any]]:
@@ -71,6 +87,7 @@ def to_onnx(
     example: Tensor | tuple[Tensor, ...],
     inputs: str | tuple[str, ...],
     outputs: tuple[str, ...],
+    is_batched: bool = True,
 ) -> onnx.ModelProto:
     """Export a module that may call `rips_diagrams`, for any batch size."""
     examples = example if isinstance(example, tuple) else (example,)
@@ -90,7 +107,7 @@ def to_onnx(
                 opset_version=18,
                 input_names=[inputs] if isinstance(inputs, str) else inputs,
                 output_names=outputs,
-                dynamic_shapes=tuple({0: torch.export.Dim.DYNAMIC} for _ in examples),
+                dynamic_shapes=tuple({0: torch.export.Dim.DYNAMIC} for _ in examples) if is_batched else None,
                 dynamo=True,
                 custom_translation_table=translations,
                 verbose=False,

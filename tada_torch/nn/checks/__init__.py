@@ -4,6 +4,9 @@ They follow the tests that ocean observatories run on every sensor (IOOS QARTOD)
 line and attenuated signal. These names serve the package's other parts, not its users.
 """
 
+from tada_torch._compat import old_paths
 from tada_torch.nn.checks.plain import PlainChecks
 
 __all__ = ["PlainChecks"]
+
+__path__.append(old_paths("nn/checks"))

@@ -52,7 +52,7 @@ def margin_rule(index: int, sign: int, span: np.ndarray) -> tuple[float, np.ndar
     """A statistic's margin in spans of its range, and the least that it is for each channel."""
     statistic, ones = STATISTICS[index], np.ones(len(span))
     if not statistic.rows:
-        return 0.0, ones * math.log(st.RUN_FACTOR)
+        return 0.0, ones * math.log(st.CheckRules.run_factor)
     if statistic in MARGINS:
         return MARGINS[statistic], span * (
             _LEAST_SHIFT if statistic.family == "level" else MARGINS[statistic]

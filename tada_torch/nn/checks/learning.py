@@ -6,19 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tada_torch.nn.checks import statistics as st
 from tada_torch.nn.checks._frame import MEAN_CLIP, SPREAD_CLIP, frame_of, span_of
 from tada_torch.nn.checks._limits import limits_of
-from tada_torch.nn.checks.kernels import Meter
 from tada_torch.nn.checks.plain import PlainChecks
+from tada_torch.nn.checks.runs import previous_readings, still_counts
 from tada_torch.nn.checks.screening import Screen, glitches, outlying_steps, standstills
 from tada_torch.nn.checks.statistics import STATISTICS
-from tada_torch.nn.checks.stillness import still_counts
 from tada_torch.nn.views.layout import Layout
 
 # Statistics are taken at most this often, and less often if the data has more values than this.
 _STEP, _MOST_VALUES = 8, 1 << 21
+# Rows are measured in blocks of about this many values, which stay in the cache.
+_BLOCK_VALUES = 1 << 15
 
 
 def learn(checks: PlainChecks, series: Sequence[np.ndarray], screen: Screen) -> list[np.ndarray]:
@@ -30,15 +32,17 @@ def learn(checks: PlainChecks, series: Sequence[np.ndarray], screen: Screen) -> 
     faulty = glitches(rows, screen)
     cleaned = np.where(faulty, np.nan, rows) if faulty.any() else rows
     frame = frame_of(cleaned)
-    found, ends = _measure(np.split(cleaned, bounds), frame, step)
+    found, ends = _measure(checks, np.split(cleaned, bounds), frame, step)
 
     outlying = outlying_steps(found, cleaned, frame, step, screen)
     if outlying.any():
         faulty |= outlying.repeat(np.diff(ends, prepend=0), axis=0)
         frame = frame_of(np.where(faulty, np.nan, rows))
-        found, ends = _measure(np.split(cleaned, bounds), frame, step)
+        found, ends = _measure(checks, np.split(cleaned, bounds), frame, step)
 
-    still = np.concatenate([np.log(np.maximum(still_counts(values), st.LEAST_STILL)) for values in series])
+    still = np.concatenate(
+        [np.log(np.maximum(_still_counts(checks, values), checks.least_still)) for values in series]
+    )
     is_standstill = standstills(still, screen)
     faulty |= is_standstill[:, None]
 
@@ -61,7 +65,7 @@ def widened(checks: PlainChecks, series: Sequence[np.ndarray]) -> PlainChecks:
     ):
         frame[floor] = np.fmin(frame[floor], np.fmin.reduce(rows) - clip * span)
         frame[ceiling] = np.fmax(frame[ceiling], np.fmax.reduce(rows) + clip * span)
-    found, _ = _measure(series, frame, 1)
+    found, _ = _measure(checks, series, frame, 1)
     lowest, highest = np.fmin.reduce(found), np.fmax.reduce(found)
     for index in range(1, len(STATISTICS)):  # A stretch that is too short for a scale goes by the one before.
         if STATISTICS[index].family == STATISTICS[index - 1].family:
@@ -71,20 +75,45 @@ def widened(checks: PlainChecks, series: Sequence[np.ndarray]) -> PlainChecks:
     apart = np.fmax(highest[st.LEVEL] - limits[0, st.LEVEL], limits[1, st.LEVEL] - lowest[st.LEVEL])
     highest[st.SWING :] = np.fmax(highest[st.SWING :], np.log(apart / 2 + frame[st.RESOLUTION]))
     limits[0], limits[1] = np.fmin(limits[0], lowest), np.fmax(limits[1], highest)
-    longest = max(still_counts(values).max() for values in series)
+    longest = max(_still_counts(checks, values).max() for values in series)
     checks.still_limit = checks.still_limit.clamp(min=math.log(max(longest, 1)))
     return checks
 
 
-def _measure(series: Sequence[np.ndarray], frame: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
-    """The statistics `[n, S, D]`, and the count of all the rows at which each was taken."""
+def _measure(
+    checks: PlainChecks, series: Sequence[np.ndarray], frame: np.ndarray, step: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The statistics `[n, S, D]` in this frame, and the count of all the rows at which each was taken."""
+    checks.frame = torch.from_numpy(frame)
+    history = max(st.SCALES)
+    size = step * (max(_BLOCK_VALUES // frame.shape[1], 4 * history) // step)
     found, ends, before = [], [], 0
     for values in series:
-        counts = np.append(np.arange(step, len(values), step), len(values))
-        found.append(Meter(frame).measure(values, counts))
-        ends.append(before + counts)
+        rows = torch.tensor(values, dtype=torch.float64)
+        previous, runs = _previous(rows), rows.new_zeros(st.LEVEL, 1, rows.shape[1])
+        for first in range(0, len(rows), size):
+            stop, start = min(first + size, len(rows)), max(0, first - history)
+            counts = torch.arange(first + step, stop + step, step).clamp(max=stop)
+            runs = checks.runs(rows[first:stop], previous[first:stop], runs[:, -1:])
+            lengths = (counts - 1) % step + 1
+            found.append(
+                checks.measure(
+                    rows[start:stop], runs[:, counts - first - 1], counts - start, counts, lengths, step
+                )
+            )
+            ends.append(before + counts)
         before += len(values)
-    return np.concatenate(found), np.concatenate(ends)
+    return torch.cat(found).nan_to_num(math.nan, math.nan, math.nan).numpy(), torch.cat(ends).numpy()
+
+
+def _previous(rows: Tensor) -> Tensor:
+    return previous_readings(rows, torch.full_like(rows[:1], math.nan))[:-1]
+
+
+def _still_counts(checks: PlainChecks, values: np.ndarray) -> np.ndarray:
+    rows = torch.tensor(values, dtype=torch.float64)
+    previous = _previous(rows)[1:] if checks.across_holes else rows[:-1]
+    return np.append(0, still_counts(rows[1:], previous, rows.new_zeros(1, 1)).numpy())
 
 
 def _hide(found: np.ndarray, ends: np.ndarray, faulty: np.ndarray, step: int) -> None:

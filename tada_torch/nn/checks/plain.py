@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from tada_torch._checks import whole_number
+from tada_torch._compat.modules import PlainChecksUpgrade
 from tada_torch.nn._fitted import FittedModule
 from tada_torch.nn.checks import statistics
+from tada_torch.nn.checks.runs import previous_readings, run_sums, still_counts
+from tada_torch.nn.checks.statistics import CheckRules
 
 
-class PlainChecks(FittedModule):
+class PlainChecks(PlainChecksUpgrade, FittedModule):
     """From windows `[B, W, D]` to the strength `[B]` of the worst check at their last row. It fires above 1.
 
     A strength is the distance of a statistic from its training range, in margins. A whole series or a stream
-    also sees runs and means that are longer than a window, by `kernels.Meter`.
+    also sees runs and means that are longer than a window.
     """
 
     frame: Tensor  # [8, D], with the rows that `statistics` names
@@ -31,62 +34,71 @@ class PlainChecks(FittedModule):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(*shape, n_channels, dtype=torch.float64))
         self.register_buffer("still_limit", torch.tensor(0.0, dtype=torch.float64))
+        self.take_rules(CheckRules())
+
+    def take_rules(self, rules: CheckRules) -> None:
+        self.least_run, self.least_still, self.run_factor = (
+            rules.least_run,
+            rules.least_still,
+            rules.run_factor,
+        )
+        self.least_readings, self.across_holes = rules.least_readings, rules.across_holes
 
     def forward(self, windows: Tensor, stride: int) -> Tensor:
         """`windows` have been `unwrapped`. The last `stride` rows are the step."""
         self._check_fitted()
-        values = windows - self.frame[statistics.CENTRE]
-        in_scale = last_rows(windows.shape[1], self.frame.device).to(values.dtype)
-        sums = [in_scale @ term for term in self.terms(values)]
-        strengths = self.strengths(
-            self.measure(self._runs(values), sums, values[:, -stride:], windows.shape[1])
-        )
-        later, earlier = windows[:, 1:], windows[:, :-1]
-        moved = ((later > earlier) | (later < earlier)).to(windows.dtype).amax(2, keepdim=True) > 0
-        still = _since(moved, torch.ones_like(later[:, :, :1]))[:, 0]
-        return torch.maximum(strengths.flatten(1).amax(1), self.standstill_strengths(still))
+        length, nothing = windows.shape[1], torch.full_like(windows[:, :1], math.nan)
+        previous, zeros = previous_readings(windows, nothing)[:, :-1], torch.zeros_like(nothing)
+        runs = self.runs(windows, previous, zeros.expand(statistics.LEVEL, -1, -1, -1))[:, :, -1:]
+        end = torch.full([1], length, device=windows.device)
+        measured = self.measure(windows, runs, end, end, torch.full_like(end, stride), min(stride, length))
+        before = previous[:, 1:] if self.across_holes else windows[:, :-1]
+        still = still_counts(windows[:, 1:], before, zeros[:, :, :1])[:, -1, 0]
+        return torch.maximum(self.strengths(measured).flatten(1).amax(1), self.standstill_strengths(still))
 
-    def terms(self, values: Tensor) -> list[Tensor]:
-        """What each row of `[..., W, D]`, less the centres, adds to the sums that `measure` takes."""
-        floor, ceiling = self.frame[statistics.FLOOR], self.frame[statistics.CEILING]
-        spread_floor, spread_ceiling = (
-            self.frame[statistics.SPREAD_FLOOR],
-            self.frame[statistics.SPREAD_CEILING],
-        )
-        present = values.abs() < math.inf
-        clipped = torch.minimum(torch.maximum(values, floor), ceiling).masked_fill(~present, 0.0)
-        is_near = present & (values >= spread_floor) & (values <= spread_ceiling)
-        near, readings = values.masked_fill(~is_near, 0.0), is_near.to(values.dtype)
-        # The first row has no change.
-        both = readings * torch.cat([torch.zeros_like(readings[..., :1, :]), readings[..., :-1, :]], -2)
-        changes = (near - near.roll(1, -2)).abs() * both
-        return [present.to(values.dtype), clipped, readings, near, near * near, both, changes]
+    def runs(self, rows: Tensor, previous: Tensor, before: Tensor) -> Tensor:
+        """`[4, ..., n, D]`: at each row, the run of missing values, and of equal, high and low readings."""
+        values, present = rows - self.frame[statistics.CENTRE], torch.isfinite(rows)
+        is_high = present & (values > self.frame[statistics.DIVIDE])
+        is_low, is_new = present & ~is_high, present & (values != previous - self.frame[statistics.CENTRE])
+        counts = torch.stack([~present, present, is_high, is_low]).to(rows.dtype)
+        return run_sums(torch.stack([present, is_new, is_low, is_high]), counts, before)
 
-    def measure(self, runs: Tensor, sums: list[Tensor], step: Tensor, length: int) -> Tensor:
-        """The `STATISTICS` `[B, S, D]` after `length` rows. NaN or infinity is unknown.
+    def measure(
+        self, rows: Tensor, runs: Tensor, ends: Tensor, seen: Tensor, lengths: Tensor, longest: int
+    ) -> Tensor:
+        """The `STATISTICS` `[..., k, S, D]` at `k` steps. NaN or infinity is unknown.
 
-        `runs` has the lengths of the present runs, `sums` each term's sum at every scale, and `step` the
-        step's rows less the centres.
+        `ends` count `rows` `[..., L, D]`, and `seen` the rows of the whole series. `runs` are those at the
+        ends, and the steps have these `lengths`, of at most `longest`.
         """
+        values, scales = (
+            rows - self.frame[statistics.CENTRE],
+            torch.tensor(list(statistics.SCALES), device=rows.device),
+        )
         rate, resolution = self.frame[statistics.RATE], self.frame[statistics.RESOLUTION]
-        count, total, n_near, near, squares, n_changes, changes = sums
+        count, total, n_near, near, squares, n_changes, changes = _last_sums(
+            self._terms(values), ends, scales
+        ).unbind(0)
         # A mean needs all of its rows, and half of their usual readings.
-        halves = [rows / 2 if rows <= length else math.nan for rows in statistics.SCALES]
-        least = (torch.tensor(halves, device=rate.device).unsqueeze(1) * rate).clamp(min=1.0)
-        levels = (total / count).masked_fill(~(count >= least), math.nan)
+        least = (scales.unsqueeze(1) / 2 * rate).clamp(min=1.0)
+        least = torch.where((seen.unsqueeze(1) >= scales).unsqueeze(2), least, math.inf)
+        levels = (total / count).masked_fill(count < least, math.nan)
 
-        has_few = ~(n_near >= least.clamp(min=statistics.LEAST_READINGS))
+        has_few = n_near < least.clamp(min=self.least_readings)
         variances = (squares / n_near - (near / n_near).square()).clamp(min=0.0)
         swings = ((variances + resolution * resolution).log() / 2).masked_fill(has_few, math.nan)
-        has_few = has_few | (n_changes < statistics.LEAST_READINGS)
+        has_few = has_few | (n_changes < self.least_readings)
         roughness = (changes / n_changes + resolution).log().masked_fill(has_few, math.nan)
 
-        absent = ~(step.abs() < math.inf)
-        peaks = step.masked_fill(absent, -math.inf).amax(1, keepdim=True)
-        troughs = step.masked_fill(absent, math.inf).amin(1, keepdim=True)
-        runs = runs.clamp(min=statistics.LEAST_RUN).log()
+        ages = torch.arange(longest, device=rows.device)
+        step = _rows_at(values, (ends.unsqueeze(1) - 1 - ages).clamp(min=0))
+        absent = ~torch.isfinite(step) | (ages >= lengths.unsqueeze(1)).unsqueeze(2)
+        peaks = step.masked_fill(absent, -math.inf).amax(-2, keepdim=True)
+        troughs = step.masked_fill(absent, math.inf).amin(-2, keepdim=True)
+        runs = runs.movedim(0, -2).clamp(min=self.least_run).log()
         # The shortest scale has too few rows for a spread.
-        return torch.cat([runs, levels, peaks, troughs, roughness[:, 1:], swings[:, 1:]], 1)
+        return torch.cat([runs, levels, peaks, troughs, roughness[..., 1:, :], swings[..., 1:, :]], -2)
 
     def strengths(self, measured: Tensor) -> Tensor:
         """How many margins each statistic is out of its range. One that is unknown has 0."""
@@ -96,8 +108,8 @@ class PlainChecks(FittedModule):
 
     def standstill_strengths(self, counts: Tensor) -> Tensor:
         """Of standstills of so many rows. One that fires is never chance, so it starts at 2."""
-        excess = counts.clamp(min=statistics.LEAST_STILL).log() - self.still_limit
-        strengths = excess / math.log(statistics.RUN_FACTOR)
+        excess = counts.clamp(min=self.least_still).log() - self.still_limit
+        strengths = excess / math.log(self.run_factor)
         return (strengths + 1).masked_fill(strengths <= 1, 0.0)
 
     def unwrapped(self, values: Tensor) -> Tensor:
@@ -118,33 +130,32 @@ class PlainChecks(FittedModule):
             torch.tensor(values, dtype=torch.float64), turn, middle, self.folds[channel].cpu()
         ).numpy()
 
-    def still_strengths(self, counts: np.ndarray) -> np.ndarray:
-        """`standstill_strengths` for NumPy."""
-        excess = np.log(np.maximum(counts, statistics.LEAST_STILL)) - float(self.still_limit)
-        strengths = excess / math.log(statistics.RUN_FACTOR)
-        return np.where(strengths > 1, strengths + 1, 0.0)
-
-    def _runs(self, values: Tensor) -> Tensor:
-        """`[B, 4, D]`, as far as the windows show them."""
-        present, divide = torch.isfinite(values), self.frame[statistics.DIVIDE]
-        readings = present.to(values.dtype)
-        is_latest = present & (readings.cumsum(1) == readings.sum(1, keepdim=True))
-        latest = values.masked_fill(~is_latest, 0.0).sum(1, keepdim=True)
-        is_high = latest > divide
-        on_one_side = _since(present & ((values > divide) ^ is_high), readings)
-        runs = [
-            _since(present, 1 - readings),
-            _since(present & (values != latest), readings),
-            on_one_side.masked_fill(~is_high[:, 0], 0.0),
-            on_one_side.masked_fill(is_high[:, 0], 0.0),
-        ]
-        return torch.stack(runs, dim=1)
+    def _terms(self, values: Tensor) -> Tensor:
+        """What each row, less the centres, adds to the sums that `measure` takes."""
+        floor, ceiling, spread_floor, spread_ceiling = self.frame[
+            statistics.FLOOR : statistics.DIVIDE
+        ].unbind(0)
+        present = values.abs() < math.inf
+        clipped = torch.minimum(torch.maximum(values, floor), ceiling).masked_fill(~present, 0.0)
+        is_near = (values >= spread_floor) & (values <= spread_ceiling)
+        near, readings = values.masked_fill(~is_near, 0.0), is_near.to(values.dtype)
+        # The first row has no change.
+        both = readings * torch.cat([torch.zeros_like(readings[..., :1, :]), readings[..., :-1, :]], -2)
+        changes = (near - near.roll(1, -2)).abs() * both
+        return torch.stack([present.to(values.dtype), clipped, readings, near, near * near, both, changes])
 
 
-def last_rows(length: int, device: torch.device) -> Tensor:
-    """`[scales, length]`: whether each row is in each scale. A product with it sums the last rows."""
-    scales = torch.tensor(list(statistics.SCALES), device=device)
-    return torch.arange(length, 0, -1, device=device) <= scales.unsqueeze(1)
+def _last_sums(terms: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
+    """From `[..., L, D]` to the sums `[..., k, scales, D]` of the last rows before each end."""
+    if ends.shape[0] == 1:
+        ages = ends - torch.arange(terms.shape[-2], device=terms.device)
+        return (((ages > 0) & (ages <= scales.unsqueeze(1))).to(terms.dtype) @ terms).unsqueeze(-3)
+    running = torch.cat([torch.zeros_like(terms[..., :1, :]), terms], -2).cumsum(-2)
+    return _rows_at(running, ends.unsqueeze(1)) - _rows_at(running, (ends.unsqueeze(1) - scales).clamp(min=0))
+
+
+def _rows_at(values: Tensor, places: Tensor) -> Tensor:
+    return values.index_select(-2, places.flatten()).unflatten(-2, places.shape)
 
 
 def _unwrapped(values: Tensor, turn: Tensor, middle: Tensor, folds: Tensor) -> Tensor:
@@ -152,10 +163,3 @@ def _unwrapped(values: Tensor, turn: Tensor, middle: Tensor, folds: Tensor) -> T
     offset = values - middle
     offset = offset - period * (offset / period + 0.5).floor()
     return torch.where(turn == 0, values, middle + torch.where(folds > 0, offset.abs(), offset))
-
-
-def _since(breaks: Tensor, counts: Tensor) -> Tensor:
-    """`[B, D]`: the sum of the `counts` after the last of the `breaks`."""
-    marks = breaks.to(counts.dtype)
-    is_after = (marks.cumsum(1) == marks.sum(1, keepdim=True)) & ~breaks
-    return counts.masked_fill(~is_after, 0.0).sum(1)

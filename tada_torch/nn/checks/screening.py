@@ -92,7 +92,9 @@ def outlying_steps(
             continue
         if not length:
             applies = {"silent": True, "frozen": ~rests_at_zero}.get(family, has_states)
-            for c in np.flatnonzero(applies & (values.max(0) > math.log(st.RUN_FACTOR * st.LEAST_RUN))):
+            for c in np.flatnonzero(
+                applies & (values.max(0) > math.log(st.CheckRules.run_factor * st.CheckRules.least_run))
+            ):
                 marked[c] |= _outlying_runs(values[:, c], rows[:, c], family, step, screen)
             continue
         centre, deviation = centre_and_deviation(values)
@@ -121,7 +123,7 @@ def outlying_steps(
 def _outlying_runs(
     lengths: np.ndarray, readings: np.ndarray, family: str, step: int, screen: Screen
 ) -> np.ndarray:
-    rule = screen.rule(math.log(st.LEAST_RUN) + 1e-9, 1, math.log(st.RUN_FACTOR), 0.0)
+    rule = screen.rule(math.log(st.CheckRules.least_run) + 1e-9, 1, math.log(st.CheckRules.run_factor), 0.0)
     # A sensor may be dead for most of a file. A set point that seldom changes is not.
     if family == "silent" or (
         family == "frozen" and len(np.unique(readings[np.isfinite(readings)])) > LEAST_CHANGES
@@ -136,7 +138,7 @@ def standstills(still: np.ndarray, screen: Screen) -> np.ndarray:
     """`[L]`, from the logarithm of how long nothing has moved at each row."""
     usual = float(np.quantile(still, 1 - _MOST_STILL_SHARE))
     reach, share = math.ceil(math.exp(usual)) + 1, screen.dead_share
-    rule = Rule(0.0, reach, math.log(st.RUN_FACTOR), 0.0, screen.most_standstills, 0, share)
+    rule = Rule(0.0, reach, math.log(st.CheckRules.run_factor), 0.0, screen.most_standstills, 0, share)
     return episodes(still - usual, rule)
 
 

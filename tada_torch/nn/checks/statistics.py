@@ -1,5 +1,6 @@
 """What the checks measure of each channel at each step, in the order in which arrays hold it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 
@@ -37,12 +38,22 @@ GROUPS = tuple(
 ROWS = tuple(statistic.rows for statistic in STATISTICS)
 SCALES = tuple(statistic.rows for statistic in STATISTICS if statistic.family == "level")
 
-# A run alarms at this many times the longest in training.
-RUN_FACTOR = 4.0
-# Shorter runs count as this long. So a channel alarms after 24 rows at least, and a standstill after 15.
-LEAST_RUN, LEAST_STILL = 6.0, 3.75
-# A spread is measured from at least this many readings.
-LEAST_READINGS = 8
+
+@dataclass(frozen=True)
+class CheckRules:
+    """The checks' constants. The automatic recipe holds them as its fields, so each model stores them."""
+
+    # A run alarms at this many times the longest in training.
+    run_factor: float = 4.0
+    # Shorter runs count as this long. So a channel alarms after 24 rows at least, and a standstill after 15.
+    least_run: float = 6.0
+    least_still: float = 3.75
+    # A spread is measured from at least this many readings.
+    least_readings: int = 8
+    # Whether a reading moves from its channel's last one, or only from the row before.
+    # Channels may take turns.
+    across_holes: bool = True
+
 
 # The rows of `PlainChecks.frame`, which says for each channel how its readings are taken.
 CENTRE = 0

@@ -45,7 +45,8 @@ class EdgeBlame(nn.Module):
     def of_edges(self, mean: Tensor, presence: Tensor) -> Tensor:
         moved = (mean - self.mean) / self.spread
         vanished = (presence - self.presence) / self.presence_spread
-        return torch.maximum(moved.abs(), vanished.abs()).fill_diagonal_(0.0)
+        vertices = torch.arange(moved.shape[0], device=moved.device)
+        return torch.maximum(moved.abs(), vanished.abs()).masked_fill(vertices == vertices.unsqueeze(1), 0.0)
 
     def of_channels(self, edges: Tensor) -> Tensor:
         return (edges.square().sum(1) / (edges.shape[0] - 1)).sqrt()

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from tada_torch._compat.tracked.meter import Meter, judge, still_counts, still_strengths
+from tada_torch._compat.tracked.recent import RecentPast
 from tada_torch.detection._judging import Judged, Judges
-from tada_torch.detection.recent import RecentPast
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import on_cpu
-from tada_torch.nn.checks.kernels import Meter, judge
 from tada_torch.nn.checks.statistics import FROZEN, GROUPS, LEVEL, PEAK, PLACES, ROUGHNESS, RUNS
-from tada_torch.nn.checks.stillness import still_counts
 from tada_torch.nn.views.abilities import Traits
 from tada_torch.nn.views.either import original
 from tada_torch.recipes import AutoRecipe
@@ -98,17 +97,6 @@ class Watch:
         self.waiting: list[np.ndarray] = []  # the rows since, until they complete a step
         self.seen = self.still = 0
 
-    def state(self) -> dict[str, np.ndarray]:
-        held = {key: getattr(holder, name) for key, holder, name in self._held_arrays()}
-        waiting, counts = np.concatenate([self.tail[:0], *self.waiting]), np.array([self.seen, self.still])
-        return held | {"tail": self.tail, "aside": self.aside, "waiting": waiting, "counts": counts}
-
-    def restore(self, state: dict[str, np.ndarray]) -> None:
-        self.tail, self.aside, self.waiting = state["tail"], state["aside"], [state["waiting"]]
-        self.seen, self.still = state["counts"].tolist()
-        for key, holder, name in self._held_arrays():
-            getattr(holder, name)[...] = state[key]
-
     def take(
         self, new_rows: np.ndarray, is_last: bool = False, held_out: Sequence[np.ndarray] = ()
     ) -> Steps | None:
@@ -138,7 +126,7 @@ class Watch:
         if not len(ends):  # The last rows, and too few for any view.
             return None
 
-        judged = self.judges(rows, ends - offset)
+        judged = self.judges.of_rows(rows, ends - offset)
         blames = (
             self._blames_apart(judged.blames, rows, aside, ends - offset) if aside.any() else judged.blames
         )
@@ -154,12 +142,9 @@ class Watch:
             firing,
             measured,
             still,
-            self.checks.still_strengths(still),
+            still_strengths(still, float(self.checks.still_limit)),
             np.isnan(rows[ends - 1 - offset]).all(1),
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
     def _limits(self) -> np.ndarray:
@@ -171,14 +156,6 @@ class Watch:
         fuse = self.scorer.quick_fusion()
         usual = np.array([self.scorer.usual_score(index) for index in range(self.scorer.n_views)])
         return lambda scores: fuse(np.where(np.isnan(scores), usual, scores))
-
-    def _held_arrays(self) -> list[tuple[str, Any, str]]:
-        """Each running array's name in a saved stream, its holder, and its attribute."""
-        held: list[tuple[str, Any, str]]
-        held = [(f"meter.{name}", self.meter, name) for name in ("ring", "sums", "carried", "seen")]
-        for key, past in [("checks", self.check_past), *enumerate(self.pasts)]:
-            held += [(f"{key}.{name}", past, name) for name in ("blocks", "usual", "count")]
-        return held
 
     def _next_end(self, count: int) -> int:
         return max(self.first_end, count + 1 + (self.first_end - count - 1) % self.scorer.stride)
@@ -218,7 +195,7 @@ class Watch:
         apart, blanked = blames.copy(), np.where(aside, np.nan, rows)
         is_touched = holds(shifted.sum(1) + lifeless.sum(1), self.scorer.window)
         for first, last in merged_runs(is_touched, _BATCHED_STEPS):
-            apart[first : last + 1] = self.judges(blanked, ends[first : last + 1]).blames
+            apart[first : last + 1] = self.judges.of_rows(blanked, ends[first : last + 1]).blames
         for index in np.flatnonzero(self.is_short):
             window = self.judges.windows[index]
             is_own = holds(shifted, window) & ~holds(lifeless, window)

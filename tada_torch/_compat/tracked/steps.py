@@ -1,9 +1,9 @@
-"""What the tracker is told at each step. All of this file compiles to TorchScript, for exported monitors."""
+"""What the tracker is told at each step."""
 
 import math
 from typing import NamedTuple
 
-from tada_torch.detection import tracking_rules as rules
+from tada_torch._compat.tracked import tracking_rules as rules
 from tada_torch.nn.checks import statistics
 
 
@@ -41,7 +41,6 @@ class Gauge(NamedTuple):
     """What a model's normal data says of its window scores and its standstills."""
 
     median: float
-    usual: float  # nine in ten scores are less
     threshold: float
     always_moved: bool
 
@@ -79,18 +78,3 @@ def check_of(channel: int, group: int, strength: float, statistic: int, values: 
 
 def strength_of(score: float, gauge: Gauge) -> float:
     return (score - gauge.median) / max(gauge.threshold - gauge.median, 1e-9)
-
-
-def bare_step(row: int, score: float, still: int, is_dead: bool, gauge: Gauge) -> Step:
-    """For a model without checks. Nothing has moved for the last `still` rows."""
-    if score > gauge.threshold:
-        strength = strength_of(score, gauge)
-    else:  # Halfway from the usual to the threshold, an event still holds.
-        shortfall = (gauge.threshold - score) / max(gauge.threshold - gauge.usual, 1e-9)
-        strength = 1 - 2 * (1 - rules.HOLD) * shortfall
-    still = still if is_dead or gauge.always_moved else 0
-    standstill = rules.STALL_STRENGTH if still >= rules.STALL_ROWS else 0.0
-    checks: list[Check] = []
-    changed: list[int] = []
-    alarm = Alarm(strength, {rules.ANY: 1.0})
-    return Step(row, score, alarm, quiet(), checks, standstill, is_dead, still >= 2, changed, False)

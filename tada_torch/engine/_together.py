@@ -26,7 +26,7 @@ def go_together(views: list[Any]) -> bool:
 
 
 class Together(nn.Module):
-    """Rows `[L, D]` to scores `[V]` and blame `[V, D]`. A view whose window is not full has NaN and 0."""
+    """The latest rows to scores `[1, V]` and blame `[1, V, D]`. They are NaN and 0 until a view is full."""
 
     def __init__(self, views: list[Any]) -> None:
         super().__init__()
@@ -36,6 +36,7 @@ class Together(nn.Module):
         self.usual, self.spread = _stacked(forecasts, "usual"), _stacked(forecasts, "spread")
         self.trees = _Trees(views[len(forecasts) :]) if len(views) > len(forecasts) else None
 
+        self.window = max(view.window for view in views)
         self.lengths = torch.tensor([[view.length] for view in views])
         # A product with this sums the last rows for every view.
         self.in_window = (torch.arange(int(self.lengths.max()), 0, -1) <= self.lengths).double()
@@ -43,8 +44,8 @@ class Together(nn.Module):
         self.powers = torch.tensor([[2.0**view.squarings] for view in views]).double()
         self.roots = 1 / self.powers[:, 0]
 
-    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        values, residuals, present = self.signals(rows)
+    def forward(self, rows: Tensor, ends: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        values, residuals, present = self.signals(rows[-min(int(seen), self.window) :])
         length = residuals.shape[0]
         in_window = self.in_window[:, -length:]
         counts = self.lengths if present is None else in_window.mm(present)
@@ -61,8 +62,8 @@ class Together(nn.Module):
         scores = blames.pow(self.powers).mean(1).clamp(min=1e-30).pow(self.roots)
         if length < self.in_window.shape[1]:
             is_short = self.lengths > length
-            return scores.masked_fill(is_short[:, 0], math.nan), blames.masked_fill(is_short, 0.0)
-        return scores, blames
+            scores, blames = scores.masked_fill(is_short[:, 0], math.nan), blames.masked_fill(is_short, 0.0)
+        return scores.unsqueeze(0), blames.unsqueeze(0)
 
 
 class _Signals(nn.Module):

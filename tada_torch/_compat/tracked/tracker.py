@@ -1,16 +1,15 @@
-"""The event tracker. It is causal: a stream or an exported monitor feeds it, and a file replays it.
+"""The event tracker. It is causal, and a file replays it.
 
 An event holds channels by claims, which lapse unless evidence renews them, and it closes when it has none. So
 events on different channels overlap, and a lasting change in one channel leaves the others watched. A channel
 has at most three claims: for the views' blame, for its checks, and for its death within another fault.
-
-All of this file compiles to TorchScript, which has no sets, generators or conditions in comprehensions.
 """
 
 from typing import NamedTuple
 
-from tada_torch.detection import tracking_rules as rules
-from tada_torch.detection.steps import Alarm, Check, Step
+from tada_torch._compat.tracked import tracking_rules as rules
+from tada_torch._compat.tracked.steps import Alarm, Check, Step
+from tada_torch.engine import ledger
 from tada_torch.nn.checks import statistics
 
 
@@ -29,6 +28,11 @@ class Event:
         self.blame: dict[int, float] = {}
         # By channel, for each statistic that fired: the first row, its age then, and the last row.
         self.fired: dict[int, dict[int, list[int]]] = {}
+
+    def as_live(self) -> ledger.Event:
+        event = ledger.Event(self.number, self.kind, self.opened, self.is_overlapping)
+        vars(event).update({name: vars(self)[name] for name in vars(event).keys() & vars(self).keys()})
+        return event
 
     def has_fired(self, channel: int, statistic: int) -> bool:
         return channel in self.fired and statistic in self.fired[channel]

@@ -1,4 +1,4 @@
-"""The constants of event tracking. TorchScript reads a constant only as an attribute of another module."""
+"""The constants of event tracking."""
 
 # The channel of evidence that names none, and so concerns them all.
 ANY = -1
@@ -25,13 +25,3 @@ MOST_PROBATION = 128
 MOST_LIVELY_REST = 12
 # An event that has been open for this many rows is a lasting change.
 LASTING_ROWS = 1000
-
-# Without checks, a standstill lasts this many rows, if training had at most this share of still ones.
-STALL_ROWS, MOST_STILLNESS = 24, 0.1
-# The strength of a stall that no check has measured. It is never chance, and from 2 on an event is clear.
-STALL_STRENGTH = 2.0
-
-# An exported monitor names the channels with this share of an event's top blame. Mere neighbours have less.
-NAMED_SHARE = 0.7
-# So many records wait for a caller who does not ask for them.
-MOST_WAITING = 32

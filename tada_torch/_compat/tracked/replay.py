@@ -1,28 +1,25 @@
 """A file's alarms and events: the tracker is replayed over it, and each event's ends are then sharpened."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from tada_torch._compat.tracked.evidence import Steps, Watch
+from tada_torch._compat.tracked.feeding import tracker_of, tracker_steps
+from tada_torch._compat.tracked.meter import RUN_FACTOR, still_counts
+from tada_torch._compat.tracked.tracker import Event, Tracker
 from tada_torch.detection._ends import faulty_spans
-from tada_torch.detection._tracking import tracker_of, tracker_steps
-from tada_torch.detection.evidence import Steps, Watch
-from tada_torch.detection.tracker import Event, Tracker
+from tada_torch.detection.located import CHECKS, Located, Replay
 from tada_torch.fitting.inputs import Table, long_pieces
 from tada_torch.fitting.model import FittedModel
-from tada_torch.nn.checks.statistics import RUN_FACTOR
-from tada_torch.nn.checks.stillness import still_counts
 from tada_torch.nn.views.layout import progress_bar
 from tada_torch.recipes import RowScores
 from tada_torch.recipes.rows import WindowScores, merged_runs
 from tada_torch.topology.windows import CHUNK_VALUES
 
-# The part of the row scores that lifts alarming rows over the threshold.
-CHECKS = "checks"
 # The ends of an event are sought in this many of its channels, the most blamed first.
 _MOST_SHARPENED = 8
 # Beside rows that score this many times the threshold, weaker ones in the same event are chance.
@@ -40,41 +37,10 @@ _MOST_NEIGHBOURS = 8
 Spans = list[tuple[int, int]]  # first and last rows
 
 
-class Located(NamedTuple):
+class _Located(NamedTuple):
     event: Event
     start_row: int
     end_row: int
-    origin: int = 0  # the row that the tracker counted as 0
-
-
-@dataclass(frozen=True)
-class Replay:
-    rows: RowScores
-    events: list[Located]  # in the order of their starts
-
-    def merged(self, merge_gap: int, breaks: Sequence[int]) -> "Replay":
-        """With events that follow within so many rows as one, which the strongest of them speaks for.
-
-        Events that overlap are on different channels, and stay apart.
-        """
-        groups: list[list[Located]] = []
-        for one in self.events:
-            for group in reversed(groups):
-                end = group[-1].end_row
-                if 0 < one.start_row - end <= merge_gap + 1 and not any(
-                    end < row <= one.start_row for row in breaks
-                ):
-                    group.append(one)
-                    break
-            else:
-                groups.append([one])
-        events = [
-            max(group, key=lambda one: one.event.strength)._replace(
-                start_row=group[0].start_row, end_row=group[-1].end_row
-            )
-            for group in groups
-        ]
-        return Replay(self.rows, events)
 
 
 def replay(
@@ -103,20 +69,10 @@ def replay(
         for name, part in rows.parts.items():
             parts[name][start:stop] = part * factor
         parts[CHECKS][start:stop] = np.where(alarms, threshold * _JUST_OVER, 0)
-        found += [Located(one.event, start + one.start_row, start + one.end_row, start) for one in located]
+        found += [
+            Located(one.event.as_live(), start + one.start_row, start + one.end_row, start) for one in located
+        ]
     return Replay(RowScores.plain(parts), sorted(found, key=lambda one: (one.start_row, one.event.number)))
-
-
-def replayed_window_scores(model: FittedModel, table: Table, memory: int, progress: bool) -> np.ndarray:
-    watch, window, scores = Watch(model, memory), model.scorer.window, []
-    scored = long_pieces(table, window)
-    for start, stop in table.pieces:
-        for steps in _steps_of(watch, table.values[start:stop], False, progress):
-            if (start, stop) in scored:
-                scores.append(
-                    steps.window_scores(float(model.scorer.threshold), bool(memory))[steps.rows >= window - 1]
-                )
-    return np.concatenate(scores)
 
 
 def _steps_of(
@@ -179,13 +135,13 @@ class _Piece:
         for step in tracker_steps(steps, self.model, self.adapts, tracker):
             self.events += tracker.take(step)[1]
 
-    def finished(self) -> tuple[RowScores, np.ndarray, list[Located]]:
+    def finished(self) -> tuple[RowScores, np.ndarray, list[_Located]]:
         """The views' row scores, the rows that alarm, and the events."""
         self.step_rows = np.concatenate(self._rows)
         self.view_scores = {is_recent: np.concatenate(chunks) for is_recent, chunks in self._scores.items()}
         self.row_scores = cache(self._row_scores)
         alarms = np.zeros(len(self.values), dtype=bool)
-        located: list[Located] = []
+        located: list[_Located] = []
         others_until = 0  # the last row at which an earlier event was heard
         for event in sorted(self.events, key=lambda event: event.number):
             spans = self._check_spans(event)
@@ -193,12 +149,12 @@ class _Piece:
                 spans += self._spans_by_views(event, spans, located[-_MOST_NEIGHBOURS:], others_until)
             for first, last in spans:
                 alarms[first : last + 1] = True
-            located.append(Located(event, min(first for first, _ in spans), max(last for _, last in spans)))
+            located.append(_Located(event, min(first for first, _ in spans), max(last for _, last in spans)))
             others_until = max(others_until, event.last_loud)
         return self.row_scores(self.adapts), alarms, located
 
     def _spans_by_views(
-        self, event: Event, by_checks: Spans, earlier: list[Located], others_until: int
+        self, event: Event, by_checks: Spans, earlier: list[_Located], others_until: int
     ) -> Spans:
         model = self.model
         # While another event is open, only what is new tells of this one's ends.

@@ -1,13 +1,14 @@
-"""From single rows to steps for the tracker, and from its events to the channels that they name."""
+"""The TorchScript monitor: from single rows to the engine's steps, and from its latches to records."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from tada_torch.detection import tracking_rules as rules
-from tada_torch.detection.tracker import Event, Tracker
+from tada_torch.engine import ledger as ledgers
+from tada_torch.engine.core import State
+from tada_torch.engine.device import Device
+from tada_torch.engine.ledger import Event, Ledger
 from tada_torch.nn import Scorer
 
 
@@ -35,18 +36,19 @@ class Monitor(nn.Module):
     waiting: list[Tensor]
     records: list[MonitorEvent]
 
-    def __init__(
-        self, scorer: Scorer, watch: nn.Module, tracker: Tracker, first_end: int, facts: str
-    ) -> None:
-        """The `watch` turns rows into steps, the first of them after `first_end` rows."""
+    first: dict[str, Tensor]
+    state: dict[str, Tensor]
+
+    def __init__(self, scorer: Scorer, device: Device, first: State, ledger: Ledger, facts: str) -> None:
         super().__init__()
         self.channels, self.n_channels = scorer.channels, scorer.n_channels
         self.window, self.stride, self.threshold = scorer.window, scorer.stride, float(scorer.threshold)
         self.facts = facts  # A file's `tada.json` is lost when it is saved again, and an attribute is not.
-        self.watch: Any = watch
-        self.tracker, self.first_end = tracker, first_end
+        self.steps: Any = device
+        self.ledger, self.first_end = ledger, device.engine.first_end
+        self.first, self.state = first, first.copy()
         self.waiting, self.records = [], []
-        self.seen = 0
+        self.seen, self.named = 0, first["step.open_channels"] > 0
         self.reset()
 
     def forward(self, row: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,39 +78,46 @@ class Monitor(nn.Module):
     @torch.jit.export
     def gap(self) -> None:
         """Say that rows were lost before the next. Open events close, and no window spans the gap."""
-        self._record(self.tracker.close_all())
-        self.watch.restart()
+        none: list[int] = []
+        self._record(self.ledger.release(none, none))
+        for name, value in self.first.items():
+            if not name.startswith("past."):
+                self.state[name] = value
         self.waiting.clear()
         self.next_end = self.seen + self.first_end
-        self.score = torch.tensor(math.nan, dtype=torch.float64)
-        self.named = torch.zeros(self.n_channels, dtype=torch.bool)
+        self.score, self.named = self.state["step.score"], self.state["step.open_channels"] > 0
 
     @torch.jit.export
     def reset(self) -> None:
         """Be again as when exported: without rows or events, and without what was adapted since."""
         self.seen = 0
         self.gap()
-        self.watch.forget()
+        self.state = self.first.copy()
         self.records.clear()
 
     def _judge(self) -> None:
-        rows = torch.stack(self.waiting).nan_to_num(math.nan, math.nan, math.nan)
+        rows = torch.stack(self.waiting)
         self.waiting.clear()
         self.next_end = self.seen + self.stride
-        score, opened, closed = self.watch(rows, self.seen - 1, self.tracker)
-        self.score = torch.full([], score, dtype=torch.float64)
-        if len(closed) + len(self.tracker.open) == 0:
+        self.state, is_changed = self.steps(rows, self.state)
+        self.score, self.named = self.state["step.score"], self.state["step.open_channels"] > 0
+        on = self.state["step.on"].flatten().nonzero()[:, 0]
+        if on.shape[0] + len(self.ledger.open) == 0:
             return
+        latches: list[int] = on.tolist()
+        strengths: list[float] = self.state["step.strengths"].flatten()[on].tolist()
+        changed: list[int] = is_changed.nonzero()[:, 0].tolist()
+        named: list[bool] = self.named.tolist()
+        is_dead = not bool(rows[-1].isfinite().any())
+        opened, closed = self.ledger.take(
+            self.seen - 1, float(self.score), latches, strengths, is_dead, changed
+        )
+        self.ledger.name(named)
         self._record(closed + opened)
-        named = [False] * self.n_channels
-        for event in self.tracker.open.values():
-            for channel in self._named_by(event):
-                named[channel] = True
-        self.named = torch.tensor(named)
 
     def _record(self, events: list[Event]) -> None:
         for event in events:
-            channels = [self.channels[channel] for channel in self._named_by(event)]
+            channels = [self.channels[channel] for channel in event.named]
             record = MonitorEvent(
                 f"event-{event.opened}",
                 event.state,
@@ -120,17 +129,4 @@ class Monitor(nn.Module):
                 channels,
             )
             self.records.append(record)
-        self.records = self.records[-rules.MOST_WAITING :]
-
-    def _named_by(self, event: Event) -> list[int]:
-        """Those whose checks fired, and the few that the views blame most. If there are none, then all."""
-        blames = [event.blame.get(channel, 0.0) for channel in range(self.n_channels)]
-        ranked = sorted(blames)
-        # Blame that is spread evenly still names no more than half, so that it cannot pass for a stall.
-        most = min(self.n_channels, max(2, self.n_channels // 2))
-        least = max(rules.NAMED_SHARE * ranked[-1], ranked[-most])
-        named: list[int] = []
-        for channel, blame in enumerate(blames):
-            if channel in event.fired or blame >= least:
-                named.append(channel)
-        return named
+        self.records = self.records[-ledgers.MOST_WAITING :]

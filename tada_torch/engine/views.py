@@ -1,4 +1,4 @@
-"""Each view's score and blame for the latest window, and the fusion of those scores."""
+"""The views as the engine sees them: each one's score and blame for a window, and the fusion of those."""
 
 import math
 from typing import Any
@@ -6,28 +6,29 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tada_torch.detection.monitor._together import Together, go_together
-from tada_torch.nn import Scorer, TopologyView, View
+from tada_torch._modes import is_transformed
+from tada_torch.engine._together import Together, go_together
+from tada_torch.nn import Scorer, TopologyView
 from tada_torch.nn.views.edges import EdgeBlame
 from tada_torch.nn.views.either import EitherView
 
 
-class Judges(nn.Module):
-    """A `Tail`'s rows to scores `[V]` and blame `[V, D]`. A view whose window is not full has NaN and 0."""
+class Fuser(nn.Module):
+    """What the scores `[..., V]` of the views add to the total. One whose window is not full is usual."""
 
-    def __init__(self, scorer: Scorer, baselines: dict[int, dict[str, Tensor]]) -> None:
+    def __init__(self, scorer: Scorer) -> None:
         super().__init__()
-        views = scorer.each_view()
-        self.n_views = scorer.n_views
-        self.views = Together(views) if go_together(views) else _InTurn(views, baselines)
-        self.fusion, self.offsets, self.scales = scorer.fusion, scorer.offsets, scorer.scales
+        self.n_views, self.fusion = scorer.n_views, scorer.fusion
+        self.offsets, self.scales = scorer.offsets, scorer.scales
         self.weights = torch.tensor(scorer.weights, dtype=torch.float64)
+        self.usual = self(torch.full_like(self.weights, math.nan))
 
-    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return self.views(rows)
+    def forward(self, scores: Tensor) -> Tensor:
+        z = self.standardised(scores)
+        z = z.masked_fill(z != z, 0.0)
+        return z if self.n_views == 1 else self.weights * self.fusion.softplus(z)
 
     def standardised(self, scores: Tensor) -> Tensor:
-        """`Scorer.standardised` for `[..., V]`."""
         if self.n_views == 1:
             return scores
         return (self.fusion.transform_all(scores) - self.offsets) / self.scales
@@ -35,30 +36,33 @@ class Judges(nn.Module):
     def scores_at(self, z: Tensor) -> Tensor:
         return self.fusion.invert_all(self.offsets + z * self.scales)
 
-    def contributions(self, scores: Tensor) -> Tensor:
-        """`Scorer.contribution` for `[..., V]`. A view whose window is not yet full counts as usual."""
-        if self.n_views == 1:
-            return scores
-        return self.weights * self.fusion.softplus(self.standardised(scores).nan_to_num())
+
+def one_window_views(scorer: Scorer, baselines: dict[int, dict[str, Tensor]], scripted: bool) -> nn.Module:
+    """The views for an export, which has one step at a time, ending with its last row."""
+    views = scorer.each_view()
+    if scripted and go_together(views):
+        return Together(views)
+    return _InTurn([_judge_of(view, baselines.get(index)) for index, view in enumerate(views)])
 
 
 class _InTurn(nn.Module):
-    def __init__(self, views: list[View], baselines: dict[int, dict[str, Tensor]]) -> None:
+    def __init__(self, judges: list[nn.Module]) -> None:
         super().__init__()
-        self.judges: Any = nn.ModuleList(_judge_of(view, baselines.get(at)) for at, view in enumerate(views))
+        self.judges: Any = nn.ModuleList(judges)
 
-    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, rows: Tensor, ends: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         scores: list[Tensor] = []
         blames: list[Tensor] = []
         for judge in self.judges:
             score, blame = rows.new_full([1], math.nan), torch.zeros_like(rows[:1])
-            if rows.shape[0] >= judge.window:
+            is_full = seen >= judge.window
+            if is_transformed() or bool(is_full):
                 score, blame = judge(rows[-judge.window :].unsqueeze(0))
-                if bool(score.isnan()):
+                if not is_transformed() and bool(score.isnan()):
                     raise ValueError("A view gave a NaN score. It must cope with missing values.")
-            scores.append(score)
-            blames.append(blame)
-        return torch.cat(scores).double(), torch.cat(blames).double().nan_to_num().clamp(min=0.0)
+            scores.append(score.double().masked_fill(~is_full, math.nan))
+            blames.append(blame.double().masked_fill(~is_full, 0.0))
+        return torch.stack(scores, 1), torch.stack(blames, 1).nan_to_num().clamp(min=0.0)
 
 
 class _Judge(nn.Module):
@@ -101,8 +105,8 @@ class _EitherJudge(nn.Module):
             score, blame = member(window)
             scores.append(self.factors[index] * score)
             blames.append(blame)
-        best = int(torch.cat(scores).argmin())
-        return scores[best], blames[best]
+        best = torch.cat(scores).argmin(0, keepdim=True)
+        return torch.cat(scores).index_select(0, best), torch.cat(blames).index_select(0, best)
 
 
 def _judge_of(view: Any, baseline: dict[str, Tensor] | None) -> nn.Module:

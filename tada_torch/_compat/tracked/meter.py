@@ -1,8 +1,11 @@
 """The checks for rows in order: one pass with running sums, which serves files and streams alike."""
 
+import math
+
 import numpy as np
 
 from tada_torch._jit import kernel
+from tada_torch.nn.checks.runs import moves
 from tada_torch.nn.checks.statistics import (
     CEILING,
     CENTRE,
@@ -11,8 +14,6 @@ from tada_torch.nn.checks.statistics import (
     FROZEN,
     GROUPS,
     HIGH,
-    LEAST_READINGS,
-    LEAST_RUN,
     LEVEL,
     LOW,
     PEAK,
@@ -28,6 +29,7 @@ from tada_torch.nn.checks.statistics import (
     TROUGH,
 )
 
+RUN_FACTOR, LEAST_RUN, LEAST_STILL, LEAST_READINGS = 4.0, 6.0, 3.75, 8
 # What a row adds to the running sums.
 _N_TERMS = 7
 _COUNT, _VALUE, _N_NEAR, _NEAR, _SQUARE, _N_CHANGES, _CHANGE = range(_N_TERMS)
@@ -168,3 +170,17 @@ def judge(found: np.ndarray, limits: np.ndarray, strengths: np.ndarray, firing: 
                 strengths[step, group, c] = max(strengths[step, group, c], strength)
                 if strength > 1:
                     firing[step, group, c] = index
+
+
+def still_counts(rows: np.ndarray, before: int = 0) -> np.ndarray:
+    """`[L]`: for how many rows nothing has moved. That was `before` at the first row."""
+    numbers = np.arange(len(rows))
+    last_move = np.full(len(rows), -before)
+    moved = moves(rows)
+    last_move[1:][moved] = numbers[1:][moved]
+    return numbers - np.maximum.accumulate(last_move)
+
+
+def still_strengths(counts: np.ndarray, limit: float) -> np.ndarray:
+    strengths = (np.log(np.maximum(counts, LEAST_STILL)) - limit) / math.log(RUN_FACTOR)
+    return np.where(strengths > 1, strengths + 1, 0.0)

@@ -1,0 +1,1 @@
+from tada_torch._compat.tracked.evidence import Watch

@@ -1,0 +1,1 @@
+from tada_torch._compat.tracked.tracker import Claim, Event, Tracker

@@ -1,0 +1,54 @@
+"""One engine serves files and streams, so neither depends on how its rows are split."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from tada_torch import TadaDetector
+from tests.detection.test_monitor import TRAINING, faulty, outline
+from tests.oracles import coupled_series
+
+
+@pytest.fixture(scope="module")
+def auto():
+    return TadaDetector.auto().fit(TRAINING)
+
+
+def streamed(detector, rows, cuts):
+    stream, scores, events = detector.stream(), [], []
+    for start, stop in pairwise([0, *cuts, len(rows)]):
+        scores += [result.score for result in stream.update(rows[start:stop])]
+        events += stream.events()
+    return scores, outline(events)
+
+
+@pytest.mark.parametrize("adapt", [False, True])
+def test_results_do_not_depend_on_how_the_rows_are_split(adapt):
+    detector = TadaDetector.auto(adapt=adapt).fit(TRAINING)
+    for seed in range(3):
+        rows = faulty(seed, 1800)
+        cuts = np.unique(np.random.default_rng(seed).integers(1, len(rows), 4 * 10**seed))
+        (scores, events), (whole_scores, whole_events) = (streamed(detector, rows, c) for c in (cuts, []))
+        np.testing.assert_allclose(scores, whole_scores, rtol=1e-7)
+        assert events == whole_events != []
+
+
+@pytest.mark.parametrize("stall", ["standstill", "dead feed"])
+def test_a_fault_that_begins_as_a_stall_ends_alarms(auto, stall):
+    rows = coupled_series(2000, 6, seed=4)
+    rows[600:800] = rows[600] if stall == "standstill" else np.nan
+    rows[800:1400, 2] += 15
+    events = auto.events(rows)
+    assert stall in events["kind"].tolist()
+    assert ((events["kind"] == "fault") & (events["start_row"] < 850) & (events["end_row"] > 1350)).any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lasting_faults_event_stays_open(auto, seed):
+    rows, stream = coupled_series(6000, 6, seed=10 + seed), auto.stream()
+    rows[500:, 2] += 15
+    stream.update(rows[:700])
+    opened = {event.id for event in stream.open_events()}
+    stream.update(rows[700:])
+    assert opened & {event.id for event in stream.open_events()}
