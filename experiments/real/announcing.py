@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tada_torch.detection.advice import CLEAR_STRENGTH
+from tada_torch.detection.telling.advice import CLEAR_STRENGTH
 from tada_torch.engine import EngineRules
 from tada_torch.recipes.rows import runs
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tada_torch.detection._records import Recorder
+from tada_torch.detection._streams.records import Recorder
 from tada_torch.detection.stream import StreamScorer
 from tada_torch.engine.rules import NOVELTY, STALL, VIEWS
 from tada_torch.io.models import under

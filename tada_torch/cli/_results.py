@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tada_torch.detection import TadaDetector, advice
+from tada_torch.detection import TadaDetector
 from tada_torch.detection.findings import Findings
+from tada_torch.detection.telling import advice
 from tada_torch.io.atomic import atomic_path
 
 _PRINTED = 10

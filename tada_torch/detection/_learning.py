@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tada_torch._checks import number_between
-from tada_torch.detection.located import Replay, replay
+from tada_torch.detection._scoring.located import Replay, replay
 from tada_torch.fitting.assembly import assemble
 from tada_torch.fitting.fit import Fit, fit, rescore
 from tada_torch.fitting.inputs import Table, unbroken

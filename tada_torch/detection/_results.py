@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tada_torch.detection._adaptive import AdaptivePass
-from tada_torch.detection.event_table import middle_of_peak
+from tada_torch.detection._scoring.adaptive import AdaptivePass
+from tada_torch.detection._scoring.located import replayed_window_scores
 from tada_torch.detection.explanation import Explanation
 from tada_torch.detection.findings import Findings
-from tada_torch.detection.located import replayed_window_scores
+from tada_torch.detection.telling.event_table import middle_of_peak
 from tada_torch.fitting import scoring
 from tada_torch.fitting.adapting import memory_of
 from tada_torch.fitting.inputs import Table, is_many, long_pieces, naming, series_name, unbroken

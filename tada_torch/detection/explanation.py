@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tada_torch._compat.models import Baseline  # noqa: F401  Old pickles look for it here.
-from tada_torch.detection.changes import Change
+from tada_torch.detection.telling.changes import Change
 from tada_torch.fitting.inputs import Table
 from tada_torch.fitting.scoring import layouts_of
 from tada_torch.nn import Scorer

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from tada_torch._checks import whole_number
-from tada_torch.detection._adaptive import AdaptivePass
-from tada_torch.detection.changes import event_changes, find_changes, sentence
-from tada_torch.detection.event_table import event_table
+from tada_torch.detection._scoring.adaptive import AdaptivePass
+from tada_torch.detection._scoring.located import CHECKS, Located, Replay, replay
 from tada_torch.detection.explanation import Explanation, explain_rows
-from tada_torch.detection.located import CHECKS, Located, Replay, replay
+from tada_torch.detection.telling.changes import event_changes, find_changes, sentence
+from tada_torch.detection.telling.event_table import event_table
 from tada_torch.fitting.assembly import in_rows
 from tada_torch.fitting.inputs import Table
 from tada_torch.fitting.model import FittedModel

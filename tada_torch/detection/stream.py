@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from tada_torch._checks import warn_caller
 from tada_torch._compat import earlier
-from tada_torch.detection._arrivals import Arrivals, Block
-from tada_torch.detection._exporting import export_monitor
-from tada_torch.detection._feeding import Fed, Feeder, entries
-from tada_torch.detection._records import Recorder, StreamEvent
+from tada_torch.detection._scoring.feeding import Fed, Feeder, entries
+from tada_torch.detection._streams.arrivals import Arrivals, Block
+from tada_torch.detection._streams.exporting import export_monitor
+from tada_torch.detection._streams.records import Recorder, StreamEvent
 from tada_torch.detection._unused import warn_of_unused_parts
 from tada_torch.fitting.adapting import Adapter
 from tada_torch.fitting.calibration import Calibration

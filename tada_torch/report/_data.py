@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tada_torch.detection.advice import CLEAR_STRENGTH
-from tada_torch.detection.changes import Change, called
 from tada_torch.detection.findings import Findings
+from tada_torch.detection.telling.advice import CLEAR_STRENGTH
+from tada_torch.detection.telling.changes import Change, called
 from tada_torch.fitting.profile import Profile
 from tada_torch.report._clock import Clock
 from tada_torch.report._shape import graph_views, shape_picture

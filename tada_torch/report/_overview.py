@@ -4,8 +4,8 @@ from html import escape
 
 import pandas as pd
 
-from tada_torch.detection.advice import CLEAR_STRENGTH, has_many_alarms
 from tada_torch.detection.findings import Findings
+from tada_torch.detection.telling.advice import CLEAR_STRENGTH, has_many_alarms
 from tada_torch.report._clock import Clock
 from tada_torch.report._text import Subject, grade, strength_text, table_html
 

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from sklearn.manifold import smacof
 
 from tada_torch.detection import Explanation
-from tada_torch.detection.changes import called
 from tada_torch.detection.findings import Findings
+from tada_torch.detection.telling.changes import called
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.nn.views.abilities import graph_of
 from tada_torch.nn.views.either import original

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tada_torch.detection import advice
 from tada_torch.detection.findings import MOST_DESCRIBED, Findings
+from tada_torch.detection.telling import advice
 from tada_torch.fitting.profile import Profile
 from tada_torch.io.series import format_duration
 

@@ -7,7 +7,8 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
-from tada_torch.detection import TadaDetector, advice
+from tada_torch.detection import TadaDetector
+from tada_torch.detection.telling import advice
 from tada_torch.fitting.inputs import is_many, naming
 from tada_torch.io.atomic import atomic_path, check_writable
 from tada_torch.report._data import chart_data

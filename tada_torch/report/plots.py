@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tada_torch.detection import Explanation
-from tada_torch.detection.advice import CLEAR_STRENGTH
+from tada_torch.detection.telling.advice import CLEAR_STRENGTH
 from tada_torch.fitting.inputs import Table, as_table
 
 __all__ = ["plot_event", "plot_scores"]

@@ -6,7 +6,7 @@ from scipy.stats import chi2
 
 from tada_torch import TadaDetector
 from tada_torch.detection import FewWindowsWarning
-from tada_torch.detection.event_table import event_table
+from tada_torch.detection.telling.event_table import event_table
 from tada_torch.fitting.folds import folds
 from tada_torch.fitting.thresholds import tail_threshold
 from tada_torch.nn.views.layout import Layout

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 
 from tada_torch import TadaDetector
 from tada_torch.datasets import pump_station
-from tada_torch.detection import StreamScorer, advice
+from tada_torch.detection import StreamScorer
+from tada_torch.detection.telling import advice
 from tada_torch.nn import View
 
 FAULT = slice(3000, 3300)

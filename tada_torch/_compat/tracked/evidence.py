@@ -9,7 +9,7 @@ import torch
 
 from tada_torch._compat.tracked.meter import Meter, judge, still_counts, still_strengths
 from tada_torch._compat.tracked.recent import RecentPast
-from tada_torch.detection._judging import Judged, Judges
+from tada_torch.detection._scoring.judging import Judged, Judges
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import on_cpu
 from tada_torch.nn.checks.statistics import FROZEN, GROUPS, LEVEL, PEAK, PLACES, ROUGHNESS, RUNS

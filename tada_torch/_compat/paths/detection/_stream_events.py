@@ -1,4 +1,4 @@
-from tada_torch.detection._records import StreamEvent
+from tada_torch.detection._streams.records import StreamEvent
 
 
 class EventTracker:

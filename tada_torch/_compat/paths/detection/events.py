@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from tada_torch.detection.event_table import event_table
+from tada_torch.detection.telling.event_table import event_table
 from tada_torch.recipes.rows import merged_runs
 
 

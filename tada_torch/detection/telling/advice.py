@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from tada_torch.detection.changes import Change, called, sentence
 from tada_torch.detection.findings import Findings
+from tada_torch.detection.telling.changes import Change, called, sentence
 from tada_torch.nn.views.sums import column_quantiles
 
 # An event this many times as far above the usual score as the threshold is hardly chance.

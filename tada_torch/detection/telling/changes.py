@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tada_torch.detection._ends import faulty_spans, telling_families
+from tada_torch.detection._scoring.ends import faulty_spans, telling_families
 from tada_torch.engine.ledger import Event
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.profile import Profile

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tada_torch._compat import earlier
-from tada_torch.detection._ends import faulty_spans
-from tada_torch.detection._feeding import Fed, Feeder, entries, ledger_of
+from tada_torch.detection._scoring.ends import faulty_spans
+from tada_torch.detection._scoring.feeding import Fed, Feeder, entries, ledger_of
 from tada_torch.engine.ledger import Event
 from tada_torch.fitting.inputs import Table, long_pieces
 from tada_torch.fitting.model import FittedModel

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from tada_torch.detection._judging import Judges
+from tada_torch.detection._scoring.judging import Judges
 from tada_torch.engine import Engine, Gauge, State, Steps
 from tada_torch.engine.ledger import Event, Ledger
 from tada_torch.engine.rules import VIEWS

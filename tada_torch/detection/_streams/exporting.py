@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from tada_torch.detection._feeding import engine_of, ledger_of
+from tada_torch.detection._scoring.feeding import engine_of, ledger_of
 from tada_torch.engine import State
 from tada_torch.engine.device import Device, FlatDevice
 from tada_torch.engine.monitor import Monitor

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from tada_torch.detection._feeding import ledger_of, patience_of
-from tada_torch.detection.changes import event_changes, find_changes, sentence
+from tada_torch.detection._scoring.feeding import ledger_of, patience_of
 from tada_torch.detection.explanation import direct_blame
+from tada_torch.detection.telling.changes import event_changes, find_changes, sentence
 from tada_torch.engine.ledger import MOST_WAITING, Event, Ledger
 from tada_torch.engine.rules import STALL_STRENGTH
 from tada_torch.fitting.model import FittedModel

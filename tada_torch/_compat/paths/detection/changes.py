@@ -1,0 +1,1 @@
+from tada_torch.detection.telling.changes import Change

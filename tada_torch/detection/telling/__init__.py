@@ -1,0 +1,1 @@
+"""What is told of events: their table, what changed in plain sentences, and advice."""
