@@ -91,9 +91,8 @@ def export(args: argparse.Namespace) -> None:
     takes = (
         f"rows [{scorer.n_channels}]" if args.stream else f"windows [B, {scorer.window}, {scorer.n_channels}]"
     )
-    print(
-        f"Wrote {out} ({size:.0f} KB) for {takes}. It gives the model's scores{' and events' * args.stream}."
-    )
+    further = " and alarms" if Path(out).suffix.lower() == ".onnx" else " and events"
+    print(f"Wrote {out} ({size:.0f} KB) for {takes}. It gives the model's scores{further * args.stream}.")
 
 
 def load_model(args: argparse.Namespace) -> TadaDetector:

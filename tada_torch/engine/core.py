@@ -63,6 +63,8 @@ class Engine(nn.Module):
         self.across_holes = True
         confirm = torch.zeros(latch.N_LATCHES, self.n_channels, dtype=torch.float64)
         confirm[latch.VIEWS] = rules.confirm
+        self.longest = scorer.window
+        self.is_of_views = torch.arange(confirm.numel()) // self.n_channels == latch.VIEWS
         self.latches = Latches(confirm.flatten(), rules.hold, math.ceil(gauge.patience / self.stride))
 
     def start(self) -> State:
@@ -84,8 +86,12 @@ class Engine(nn.Module):
         """The steps that end after each of these counts of the `rows` `[n, D]`, their latches `[k, 6, D]`,
         and the next state. A step ends after `first_end` rows and then at every stride."""
         state = state.copy()
-        steps = self._judge(self._block(rows, ends, state), state)
-        on, state["step.latches"] = self.latches(steps.strengths.flatten(1), state["step.latches"])
+        block = self._block(rows, ends, state)
+        steps = self._judge(block, state)
+        # After a stall the views come back one by one, and each would tell the same fault anew.
+        is_held = (block.moving > 0) & (block.moving < self.longest) & self.is_of_views
+        strengths = steps.strengths.flatten(1).maximum(is_held.double())
+        on, state["step.latches"] = self.latches(strengths, state["step.latches"])
         return steps, on.view_as(steps.strengths), state
 
     def _block(self, new_rows: Tensor, ends: Tensor, state: dict[str, Tensor]) -> Block:
@@ -140,11 +146,10 @@ class Engine(nn.Module):
         strength = (
             torch.where(is_valid, parts, self.fuser.usual).sum(-1, keepdim=True) - self.median
         ) / self.span
-        # The first still rows upset the views, and are to be told as a stall if they last.
-        is_evidence = is_valid.any(1, keepdim=True) & (
-            block.still < 2 if self.always_moved else block.stall <= 1
-        )
-        strength = (strength * is_evidence).clamp(min=0.0)
+        # The first still rows upset the views, and may be a stall's. They hold a latch, but set none.
+        is_evidence = block.still < 2 if self.always_moved else block.stall <= 1
+        strength = torch.where(is_evidence, strength, strength.clamp(max=1.0))
+        strength = (strength * is_valid.any(1, keepdim=True)).clamp(min=0.0)
         blame = (blames * is_valid.unsqueeze(2)).amax(-2)
         top = blame.amax(-1, keepdim=True)
         share = (blame / top).masked_fill(top == 0, 1.0)

@@ -33,14 +33,15 @@ def memory_of(adapt: Any, model: FittedModel) -> int:
         )
     else:
         memory = whole_number("adapt", in_rows("adapt", adapt, model.schema.period))
+    least = 2 * scorer.window
     if recipe.is_latched:  # Each view's recent past is at least a few of its own windows.
-        return memory
-    if 0 < memory < 2 * scorer.window:
+        least = min(least, recipe.recent_rows)
+    if 0 < memory < least:
         raise ValueError(
             f"adapt={adapt!r} remembers {memory} rows, and a window of {scorer.window} needs at least "
-            f"{2 * scorer.window}. Give a longer memory or a shorter window."
+            f"{least}. Give a longer memory or a shorter window."
         )
-    if memory and (trained := trained_views(scorer)):
+    if memory and not recipe.is_latched and (trained := trained_views(scorer)):
         warnings.warn(
             f"adapt is unused by the {trained[0].name} view, whose head was trained and cannot follow drift. "
             "Train it again from time to time.",

@@ -52,3 +52,30 @@ def test_a_lasting_faults_event_stays_open(auto, seed):
     opened = {event.id for event in stream.open_events()}
     stream.update(rows[700:])
     assert opened & {event.id for event in stream.open_events()}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spike_just_after_a_stall_is_one_event(auto, seed):
+    rows = coupled_series(1500, 6, seed=20 + seed)
+    rows[600:640] = np.nan
+    rows[640:645, 1] += 25
+    events = auto.events(rows).query("kind == 'fault' and start_row < 660 and end_row > 640")
+    assert len(events) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_logger_that_repeats_its_rows_does_not_break_up_a_fault(seed):
+    stream = TadaDetector(24, 8, views="forecast,swing").fit(TRAINING).stream()
+    rows = coupled_series(1500, 6, seed=20 + seed)
+    rows[600:, 1] *= -1
+    rows[600:] = np.repeat(rows[600::15], 15, 0)
+    stream.update(rows)
+    assert 1 <= sum(event.state == "open" and event.row >= 600 for event in stream.events()) <= 2
+
+
+def test_the_default_memory_may_be_written_out_and_a_tiny_one_is_refused():
+    rows = faulty(length=900)
+    scores = [TadaDetector.auto(adapt=a).fit(TRAINING).decision_function(rows) for a in (True, 256)]
+    np.testing.assert_array_equal(*scores)
+    with pytest.raises(ValueError, match="needs at least 256"):
+        TadaDetector.auto(adapt=5).fit(TRAINING)
