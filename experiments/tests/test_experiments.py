@@ -160,7 +160,7 @@ def test_centre_error_falls(tmp_path):
 
 def test_speed_benchmark_fills_its_tables(tmp_path):
     tables = speed.main(small("speed", tmp_path))
-    assert [len(rows) for rows in tables.values()] == [1] * 12 + [2, 1, 2, 4]
+    assert [len(rows) for rows in tables.values()] == [1] * 12 + [2, 1, 1, 2, 4]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -1,0 +1,1 @@
+from tada_torch.detection._scoring.judging import Judges
