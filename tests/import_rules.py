@@ -22,3 +22,17 @@ class PrivateModules(Contract):
     def render_broken_contract(self, check):
         for line in check.metadata["imports"]:
             output.print_error(line)
+
+
+class NoCircles(Contract):
+    """No module imports itself through others, not even inside a function."""
+
+    def check(self, graph, verbose):
+        broken = [
+            module
+            for module in graph.modules
+            if graph.find_upstream_modules(module) & graph.find_modules_that_directly_import(module)
+        ]
+        return ContractCheck(kept=not broken, metadata={"imports": sorted(broken)})
+
+    render_broken_contract = PrivateModules.render_broken_contract

@@ -4,7 +4,7 @@
 | --- | --- |
 | `files` | The headers of model files, stream states and checkpoints |
 | `layers`, `modules` | The state_dicts and pickles of the layers, and of the detector's torch modules |
-| `models`, `detectors`, `training`, `series` | Other pickles |
+| `models`, `detectors`, `training`, `data`, `series` | Other pickles |
 | `streams` | The state of a stream that ran the tracker of formats 1 to 4 |
 | `tracked/` | That tracker, frozen: it gives the files of format 4's automatic detector their alarms |
 | `views` | Subclasses that call the methods which `View` used to have |

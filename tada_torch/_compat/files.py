@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from tada_torch._compat.modules import CHECK_RULES
-from tada_torch._compat.views import RELEASED_FAST_PATHS
+from tada_torch._compat.modules import CHECK_RULES, RELEASED_FAST_PATHS
 from tada_torch.io.models import build
 from tada_torch.nn import Scorer
 from tada_torch.recipes import AutoRecipe, PaperRecipe, ResidualRecipe, recipe_for

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tada_torch._compat.views import RELEASED_FAST_PATHS
-
+# Up to format 3, a subclass of a built-in view was fitted by these even if it had changed the formula. Its
+# stored state holds for them alone.
+RELEASED_FAST_PATHS = ("summarise_series", "summarise_stretch")
 # The constants of release 0.3.0, which must not follow the present defaults.
 _MIN_STD, _N_EXTREMES, _LINEAR_MARGIN, _LOG_GAIN = 0.03, 4, 2.0, 100.0
 

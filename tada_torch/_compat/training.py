@@ -1,8 +1,6 @@
-"""Pickles of Lightning modules and data modules. The live classes import this, so it imports them late."""
+"""Pickles of Lightning modules."""
 
 from typing import Any
-
-import torch
 
 from tada_torch._compat.files import settings_of_one_view
 from tada_torch.io.models import describe
@@ -31,31 +29,3 @@ class ModuleUpgrade:
         super().__setstate__(new)  # type: ignore[misc]
         if "_place" not in state:  # Formats 1 and 2 kept these on the module.
             self.view.min_std, self.view.keeps_centers = self.min_std, state.get("_keeps_centers", False)
-
-
-class DatasetUpgrade:
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        n_classes = 0 if state.get("labels") is None else 2
-        vars(self).update({"dtype": torch.float64, "n_classes": n_classes} | state)
-
-
-class DataModuleUpgrade:
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"_dtype": None} | state
-        if "splits" in state:
-            vars(self).update(state)
-            return
-        from tada_torch.training._splits import Splits
-
-        # Tables and datasets are built again. A module may have written over the window and the stride.
-        rebuilt = ("window", "stride", "_settings", "_sources", "_reader", "_spans", "_tables", "_known")
-        vars(self).update(
-            {
-                name: value
-                for name, value in state.items()
-                if name not in (*rebuilt, "_channels", "_batch_graph")
-            },
-            settings=state.get("_settings") or {name: state[name] for name in ("window", "stride", "graph")},
-            splits=Splits(state["_sources"], state["_reader"]),
-            _datasets={},
-        )

@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-# Up to format 3, a subclass of a built-in view was fitted by these even if it had changed the formula. Its
-# stored state holds for them alone.
-RELEASED_FAST_PATHS = ("summarise_series", "summarise_stretch")
+from tada_torch.nn.views.abilities import summarise_stretches
 
 
 class ReleasedViewMethods:
     """The optional abilities were methods of `View`, which a subclass may call through `super()`."""
 
     def summarise_series(self: Any, layout: Any) -> Iterator[Tensor]:
-        from tada_torch.nn.views.abilities import summarise_stretches
-
         return summarise_stretches(self, layout)
 
     def quick(self) -> Any:

@@ -213,7 +213,8 @@ class StreamScorer:
 
     def _new_feeder(self) -> Feeder:
         """The automatic detector adapts in its engine. The others fit again."""
-        return Feeder(self._present_model(), self._memory if self._model.recipe.is_latched else 0)
+        memory = self._memory if self._model.recipe.is_latched else 0
+        return Feeder(self._present_model(), memory, skips_idle=True)
 
     def _present_model(self) -> FittedModel:
         return self._model if self.scorer is self._model.scorer else replace(self._model, scorer=self.scorer)
@@ -255,7 +256,10 @@ class StreamScorer:
         if (parts := (self.scorer, self.scorer.checks, float(self.scorer.threshold))) != self._built_for:
             self._feeder.use(self._present_model())
             self._built_for = parts
-        if fed := self._feeder.take(values):
+        if len(values) == 1 and (score := self._feeder.idle_score(self._recent)) is not None:
+            results.append(StreamScore(self._seen - 1, score, False))
+            self.times.append(self._time)
+        elif fed := self._feeder.take(values):
             self._record(fed, times, results)
         if self._adapter:
             self._unreviewed.append(np.array(values, dtype=np.float64))

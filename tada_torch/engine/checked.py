@@ -33,7 +33,7 @@ class CheckedEngine(Engine):
         )
         self.kept = max(scorer.window, self.stride, max(statistics.SCALES))
         self.is_long = self.windows > max(rules.onset_share * scorer.window, int(self.windows.min()))
-        self.confirm = rules.confirm
+        self.confirm, self.n_latches = rules.confirm, latch.N_LATCHES
         self.tiny = torch.tensor(1e-300, dtype=torch.float64)  # ONNX would round a plain number to float32.
         self.aside: Any = SetAside(scorer, views, ~self.is_long) if self.adapts else None
         shortest_run = self.checks.least_run * self.checks.run_factor
@@ -75,7 +75,19 @@ class CheckedEngine(Engine):
         watched = blames
         if self.aside is not None:
             watched = self.aside(block, measured, checks, blames, state)
-        novel_scores, novel_blames, novel_groups = self._novelty(scores, blames, watched, groups, state)
+        features = self._features(scores, watched)
+        novel = self.past(torch.cat([features, groups], 1), state)
+        if self.skips_idle and not self.adapts and scores.shape[0] == 1:
+            parts = self.fuser(scores)
+            # No way of looking at the views gives more than this, and novelty is at most the strength.
+            is_low = float(parts.maximum(self.fuser.usual).sum()) <= self.threshold
+            if is_low and float(groups.max()) <= 1 and float(block.stall + state["step.latches"].max()) == 0:
+                nothing = torch.zeros_like(groups[:, 0])
+                strengths = nothing.unsqueeze(1).expand(-1, self.n_latches, -1)
+                both = scores.expand(2, -1, -1)
+                return Steps(parts.sum(1), both, nothing, strengths, nothing > 0, measured, checks)
+        novel_blames, novel_groups = novel[:, : scores.shape[1]], novel[:, scores.shape[1] :]
+        novel_scores, novel_blames = self._novelty(scores, blames, watched, features, novel_blames)
         is_level = checks[:, statistics.LEVEL : statistics.PEAK].amax(1) > 1
         places = novel_groups[:, latch.PLACES]
         novel_groups[:, latch.PLACES] = torch.where(is_level, places / self.drift_allowance, places)
@@ -129,28 +141,26 @@ class CheckedEngine(Engine):
             block.rows, runs.index_select(1, block.ends - self.kept - 1), block.ends, counts, lengths, longest
         )
 
+    def _features(self, scores: Tensor, watched: Tensor) -> Tensor:
+        if self.are_means:
+            return watched
+        excess = self.fuser.standardised(scores).nan_to_num().clamp(min=0.0)
+        return torch.where(self.is_mean.unsqueeze(1), watched, excess.unsqueeze(2))
+
     def _novelty(
-        self, scores: Tensor, blames: Tensor, watched: Tensor, groups: Tensor, state: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The views' scores, their blame and the checks' groups, against the recent past."""
-        features, z = watched, scores
-        if not self.are_means:
-            z = self.fuser.standardised(scores)
-            features = torch.where(
-                self.is_mean.unsqueeze(1), watched, z.nan_to_num().clamp(min=0.0).unsqueeze(2)
-            )
-        novel = self.past(torch.cat([features, groups], 1), state)
-        novel_blames, novel_groups = novel[:, : scores.shape[1]], novel[:, scores.shape[1] :]
+        self, scores: Tensor, blames: Tensor, watched: Tensor, features: Tensor, novel_blames: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The views' scores and their blame against the recent past, from their features against it."""
         means = torch.stack([novel_blames, blames]).pow(self.powers).mean(3).pow(1 / self.powers[:, 0])
         novel_scores = scores * (means[0] / means[1].maximum(self.tiny))
         if not self.are_means:
             excess = features[:, :, 0]
-            lower = z - excess + novel_blames[:, :, 0]
+            lower = self.fuser.standardised(scores) - excess + novel_blames[:, :, 0]
             shares = lower.nan_to_num().clamp(min=0.0) / excess.maximum(self.tiny)
             novel_scores = torch.where(self.is_mean, novel_scores, self.fuser.scores_at(lower))
             novel_blames = torch.where(self.is_mean.unsqueeze(1), novel_blames, watched * shares.unsqueeze(2))
         # What is novel is unlike the training data too.
-        return torch.minimum(novel_scores, scores), novel_blames, novel_groups
+        return torch.minimum(novel_scores, scores), novel_blames
 
 
 def _by_group(checks: Tensor) -> Tensor:

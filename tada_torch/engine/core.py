@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from tada_torch._modes import is_transformed
 from tada_torch.engine import rules as latch
 from tada_torch.engine.latches import Latches
 from tada_torch.engine.rules import EngineRules
@@ -63,7 +64,10 @@ class Engine(nn.Module):
         self.across_holes = True
         confirm = torch.zeros(latch.N_LATCHES, self.n_channels, dtype=torch.float64)
         confirm[latch.VIEWS] = rules.confirm
-        self.longest = scorer.window
+        self.window = scorer.window
+        # Whether a lone step at which no latch is on or can set may give zeros for its strengths.
+        self.skips_idle = False
+        self.still_rows = rules.still_rows
         self.is_of_views = torch.arange(confirm.numel()) // self.n_channels == latch.VIEWS
         self.latches = Latches(confirm.flatten(), rules.hold, math.ceil(gauge.patience / self.stride))
 
@@ -88,9 +92,11 @@ class Engine(nn.Module):
         state = state.copy()
         block = self._block(rows, ends, state)
         steps = self._judge(block, state)
-        # After a stall the views come back one by one, and each would tell the same fault anew.
-        is_held = (block.moving > 0) & (block.moving < self.longest) & self.is_of_views
-        strengths = steps.strengths.flatten(1).maximum(is_held.double())
+        strengths = steps.strengths.flatten(1)
+        if is_transformed() or float(block.moving.min()) < self.window:
+            # After a stall the views come back one by one, and each would tell the same fault anew.
+            is_held = (block.moving > 0) & (block.moving < self.window) & self.is_of_views
+            strengths = strengths.maximum(is_held.double())
         on, state["step.latches"] = self.latches(strengths, state["step.latches"])
         return steps, on.view_as(steps.strengths), state
 
@@ -147,7 +153,7 @@ class Engine(nn.Module):
             torch.where(is_valid, parts, self.fuser.usual).sum(-1, keepdim=True) - self.median
         ) / self.span
         # The first still rows upset the views, and may be a stall's. They hold a latch, but set none.
-        is_evidence = block.still < 2 if self.always_moved else block.stall <= 1
+        is_evidence = block.still < self.still_rows if self.always_moved else block.stall <= 1
         strength = torch.where(is_evidence, strength, strength.clamp(max=1.0))
         strength = (strength * is_valid.any(1, keepdim=True)).clamp(min=0.0)
         blame = (blames * is_valid.unsqueeze(2)).amax(-2)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tada_torch._modes import is_transformed
 from tada_torch.engine import rules as latch
 from tada_torch.engine.core import Engine, State
 
@@ -28,13 +29,16 @@ class Device(nn.Module):
         rows = rows.nan_to_num(math.nan, math.nan, math.nan)
         steps, latches, state = self.engine(rows, torch.full([1], rows.shape[0]), state)
         on, strengths = latches[0].double(), steps.strengths[0]
+        state["step.score"], state["step.strengths"], state["step.on"] = steps.score[0], strengths, on
+        if not is_transformed() and float(on.max()) == 0:
+            state["step.blame"], state["step.open_channels"] = on[0], on[0]
+            return state, steps.is_changed[0]
         # Of the views' latches, only those that have had most of the blame name their channels.
         of_views = on[latch.VIEWS]
         blame = (state["step.blame"] + steps.share[0] * (strengths[latch.VIEWS] > 1)) * of_views
         highest = blame.topk(self.most_named)[0]
         is_blamed = blame >= torch.maximum(self.engine.set_share * highest[0], highest[-1])
         named = (on.sum(0) - of_views * ~is_blamed).clamp(max=1.0)
-        state["step.score"], state["step.strengths"], state["step.on"] = steps.score[0], strengths, on
         state["step.blame"], state["step.open_channels"] = blame, named
         return state, steps.is_changed[0]
 

@@ -45,6 +45,7 @@ class Monitor(nn.Module):
         self.window, self.stride, self.threshold = scorer.window, scorer.stride, float(scorer.threshold)
         self.facts = facts  # A file's `tada.json` is lost when it is saved again, and an attribute is not.
         self.steps: Any = device
+        device.engine.skips_idle = True
         self.ledger, self.first_end = ledger, device.engine.first_end
         self.first, self.state = first, first.copy()
         self.waiting, self.records = [], []

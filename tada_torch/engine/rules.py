@@ -33,6 +33,10 @@ class EngineRules:
     # Without checks, a stall takes this many rows, if training had at most this share of still ones.
     stall_rows: int = 24
     most_stillness: float = 0.1
+    # In data that always moved, so many rows that do not may be the start of a stall.
+    still_rows: int = 2
+    # A latch outlasts at least this many steps without evidence, so that one dip does not release it.
+    least_patience: int = 2
 
     # The recent past is this many rows, or this many of a view's windows if that is more.
     recent_rows: int = 256

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from tada_torch._checks import number_between, one_of, whole_number
-from tada_torch._compat.training import DataModuleUpgrade
+from tada_torch._compat.data import DataModuleUpgrade
 from tada_torch.datasets import topological_wheels
 from tada_torch.fitting.assembly import in_rows, is_auto, window_sizes
 from tada_torch.fitting.schema import InputSchema

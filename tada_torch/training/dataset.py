@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tada_torch._compat.training import DatasetUpgrade
+from tada_torch._compat.data import DatasetUpgrade
 from tada_torch.fitting.schema import InputSchema
 from tada_torch.nn.views.layout import Graph, Layout
 from tada_torch.topology import Diagrams, collate_diagrams

@@ -34,6 +34,20 @@ def test_results_do_not_depend_on_how_the_rows_are_split(adapt):
         assert events == whole_events != []
 
 
+@pytest.mark.parametrize(
+    "detector", [TadaDetector(24, 1), TadaDetector(24, 3, views="forecast,swing"), TadaDetector.auto()]
+)
+def test_single_rows_whose_idle_steps_are_skipped_give_what_one_block_does(detector):
+    rows = faulty(1, 1800)
+    rows[300:340] = rows[300]
+    detector.fit(TRAINING)
+    (scores, events), (whole_scores, whole_events) = (
+        streamed(detector, rows, cuts) for cuts in (range(1, len(rows)), [])
+    )
+    np.testing.assert_allclose(scores, whole_scores, rtol=1e-5)
+    assert events == whole_events != []
+
+
 @pytest.mark.parametrize("stall", ["standstill", "dead feed"])
 def test_a_fault_that_begins_as_a_stall_ends_alarms(auto, stall):
     rows = coupled_series(2000, 6, seed=4)

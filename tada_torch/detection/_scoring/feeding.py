@@ -15,6 +15,9 @@ from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.nn import Scorer
 from tada_torch.nn.checks import statistics
 
+# So many rows may wait for the engine, so that memory stays flat.
+_MOST_WAITING_ROWS = 256
+
 
 class Fed(NamedTuple):
     """The engine's results for some steps, in NumPy."""
@@ -32,7 +35,7 @@ def engine_of(model: FittedModel, scorer: Scorer, views: Any, memory: int) -> En
 
 
 def patience_of(model: FittedModel) -> int:
-    return max(model.merge_gap, 2 * model.scorer.stride)
+    return max(model.merge_gap, model.recipe.least_patience * model.scorer.stride)
 
 
 def ledger_of(model: FittedModel) -> Ledger:
@@ -43,8 +46,9 @@ def ledger_of(model: FittedModel) -> Ledger:
 class Feeder:
     """Holds the engine's state, and the rows that have yet to complete a step."""
 
-    def __init__(self, model: FittedModel, memory: int) -> None:
-        self.memory, self.state = memory, State()
+    def __init__(self, model: FittedModel, memory: int, skips_idle: bool = False) -> None:
+        """With `skips_idle`, a lone step at which no latch is on or can set may give its score alone."""
+        self.memory, self.skips_idle, self.state = memory, skips_idle, State()
         self.use(model)
         self.restart()
 
@@ -55,6 +59,7 @@ class Feeder:
             self.engine = engine_of(
                 model, scorer, Judges(scorer, held_out, model.recipe.is_latched), self.memory
             )
+            self.engine.skips_idle, self._quick = self.skips_idle, scorer.quick()
 
     def restart(self) -> None:
         """After a gap in time. The recent past stays."""
@@ -77,6 +82,28 @@ class Feeder:
         self.state = {name: torch.from_numpy(np.array(arrays[name])) for name in self.state}
         self.waiting, self.seen = [arrays["waiting"]], int(arrays["seen"]) + len(arrays["waiting"])
 
+    def idle_score(self, recent: np.ndarray) -> float | None:
+        """Take the last of these rows, if it ends a step at which no latch is on or can set.
+
+        Without checks, such a step changes nothing that its rows could not change later. So they wait, and
+        the step costs a fifth of a call of the engine.
+        """
+        later, window = self.seen + 1 - self.engine.first_end, self.engine.kept
+        if self._quick is None or later < 1 or later % self.engine.stride:
+            return None
+        if len(self.waiting) >= _MOST_WAITING_ROWS or self.state["step.latches"].numpy().any():
+            return None
+        # A missing value or a row that has not moved may be a stall's.
+        changes = np.abs(np.diff(recent[-window - 1 :], axis=0)) @ np.ones(recent.shape[1])
+        if not changes.min() > 0:
+            return None
+        score = self._quick(recent[-window:])
+        if not score <= self.engine.threshold:
+            return None
+        self.waiting.append(recent[-1:].copy())
+        self.seen += 1
+        return score
+
     def take(self, rows: np.ndarray, is_last: bool = False) -> Fed | None:
         """The steps that these rows complete. If they are the last, one more step ends with them."""
         first_end, stride = self.engine.first_end, self.engine.stride
@@ -89,7 +116,7 @@ class Feeder:
         counts, block = np.array([*ends, *[self.seen] * has_tail]), np.concatenate(self.waiting)
         places = counts - (self.seen - len(block))
         self.waiting = [block[places[-1] :]]
-        with cpu_work():
+        with cpu_work(), torch.inference_mode():
             steps, latches, self.state = self.engine(
                 torch.from_numpy(block[: places[-1]]), torch.from_numpy(places), self.state
             )

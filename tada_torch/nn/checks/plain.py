@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tada_torch._checks import whole_number
 from tada_torch._compat.modules import PlainChecksUpgrade
+from tada_torch._modes import is_transformed
 from tada_torch.nn._fitted import FittedModule
 from tada_torch.nn.checks import statistics
 from tada_torch.nn.checks.runs import previous_readings, run_sums, still_counts
@@ -77,9 +78,7 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
             torch.tensor(list(statistics.SCALES), device=rows.device),
         )
         rate, resolution = self.frame[statistics.RATE], self.frame[statistics.RESOLUTION]
-        count, total, n_near, near, squares, n_changes, changes = _last_sums(
-            self._terms(values), ends, scales
-        ).unbind(0)
+        count, total, n_near, near, squares, n_changes, changes = self._sums(values, ends, scales).unbind(0)
         # A mean needs all of its rows, and half of their usual readings.
         least = (scales.unsqueeze(1) / 2 * rate).clamp(min=1.0)
         least = torch.where((seen.unsqueeze(1) >= scales).unsqueeze(2), least, math.inf)
@@ -130,6 +129,20 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
             torch.tensor(values, dtype=torch.float64), turn, middle, self.folds[channel].cpu()
         ).numpy()
 
+    def _sums(self, values: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
+        """Only the library has several `ends`, and its rows are on the CPU."""
+        if not torch.jit.is_scripting():  # noqa: SIM102  TorchScript skips only a lone test like this.
+            if values.dim() == 2 and values.is_cpu and not is_transformed():
+                return self._sums_by_kernel(values, ends, scales)
+        return _last_sums(self._terms(values), ends, scales)
+
+    @torch.jit.unused
+    def _sums_by_kernel(self, values: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
+        from tada_torch.nn.checks._sum_kernel import last_sums
+
+        bounds = self.frame[statistics.FLOOR : statistics.DIVIDE].double()
+        return torch.from_numpy(last_sums(values.numpy(), bounds.numpy(), ends.numpy(), scales.numpy()))
+
     def _terms(self, values: Tensor) -> Tensor:
         """What each row, less the centres, adds to the sums that `measure` takes."""
         floor, ceiling, spread_floor, spread_ceiling = self.frame[
@@ -146,12 +159,9 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
 
 
 def _last_sums(terms: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
-    """From `[..., L, D]` to the sums `[..., k, scales, D]` of the last rows before each end."""
-    if ends.shape[0] == 1:
-        ages = ends - torch.arange(terms.shape[-2], device=terms.device)
-        return (((ages > 0) & (ages <= scales.unsqueeze(1))).to(terms.dtype) @ terms).unsqueeze(-3)
-    running = torch.cat([torch.zeros_like(terms[..., :1, :]), terms], -2).cumsum(-2)
-    return _rows_at(running, ends.unsqueeze(1)) - _rows_at(running, (ends.unsqueeze(1) - scales).clamp(min=0))
+    """From `[..., L, D]` to the sums `[..., 1, scales, D]` of the last rows before one end."""
+    ages = ends - torch.arange(terms.shape[-2], device=terms.device)
+    return (((ages > 0) & (ages <= scales.unsqueeze(1))).to(terms.dtype) @ terms).unsqueeze(-3)
 
 
 def _rows_at(values: Tensor, places: Tensor) -> Tensor:

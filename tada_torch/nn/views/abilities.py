@@ -4,16 +4,22 @@ A view has an ability if it has the method or attribute of that name. The rest o
 the functions here, and so never needs a view's kind.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from tada_torch.nn.views.base import View
-from tada_torch.nn.views.layout import Graph, Layout
+from tada_torch.nn.views.layout import Graph, Layout, Stretch
+from tada_torch.topology.windows import CHUNK_VALUES, sliding_windows
+
+if TYPE_CHECKING:
+    from tada_torch.nn.views.base import View
 
 # From the latest rows, and a place for what several views derive from them, to the last window's score.
 Quick = Callable[[np.ndarray, dict], float]
@@ -51,7 +57,7 @@ class Traits:
     chance_blame: float = 0.0
 
     @classmethod
-    def of(cls, view: View) -> "Traits":
+    def of(cls, view: View) -> Traits:
         return cls(
             **{trait.name: getattr(view, trait.name) for trait in fields(cls) if hasattr(view, trait.name)}
         )
@@ -65,8 +71,15 @@ def summarise_series(view: View, layout: Layout) -> Iterator[Tensor]:
 
 def summarise_stretches(view: View, layout: Layout) -> Iterator[Tensor]:
     fast = _fast_path(view, "summarise_stretch", _BESIDE_THE_SUMMARY)
-    by_stretch = fast or partial(View.summarise_stretch, view)
+    by_stretch = fast or partial(summarise_each, view)
     return layout.counted(map(by_stretch, layout.stretches()), view.name.capitalize())
+
+
+def summarise_each(view: View, stretch: Stretch) -> Tensor:
+    """Window by window, with no work shared."""
+    windows = sliding_windows(stretch.rows, view.window, stretch.stride)[: stretch.count]
+    batch_size = max(1, CHUNK_VALUES // 4 // (windows.shape[2] * max(windows.shape[1:])))
+    return torch.cat([view.summarise(batch) for batch in windows.split(batch_size)])
 
 
 def quick(view: View) -> Quick | None:

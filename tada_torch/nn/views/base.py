@@ -11,8 +11,8 @@ from torch import Tensor
 from tada_torch._checks import whole_number
 from tada_torch._compat.views import ReleasedViewMethods
 from tada_torch.nn._fitted import FittedModule
+from tada_torch.nn.views.abilities import summarise_each
 from tada_torch.nn.views.layout import Layout, Stretch
-from tada_torch.topology.windows import CHUNK_VALUES, sliding_windows
 
 __all__ = ["Evidence", "View"]
 
@@ -93,9 +93,7 @@ class View(ReleasedViewMethods, FittedModule, ABC):
 
     def summarise_stretch(self, stretch: Stretch) -> Tensor:
         """`summarise` for overlapping windows. A subclass may let them share their work."""
-        windows = sliding_windows(stretch.rows, self.window, stretch.stride)[: stretch.count]
-        batch_size = max(1, CHUNK_VALUES // 4 // (windows.shape[2] * max(windows.shape[1:])))
-        return torch.cat([self.summarise(batch) for batch in windows.split(batch_size)])
+        return summarise_each(self, stretch)
 
     def evidence(self, windows: Tensor, baseline: dict[str, Tensor]) -> Evidence:
         """Why these windows, the loudest first, scored high. By default, their mean `blame`."""
