@@ -132,7 +132,7 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
     def _sums(self, values: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
         """Only the library has several `ends`, and its rows are on the CPU."""
         if not torch.jit.is_scripting():  # noqa: SIM102  TorchScript skips only a lone test like this.
-            if values.dim() == 2 and values.is_cpu and not is_transformed():
+            if values.dim() == 2 and values.is_cpu and (len(ends) > 1 or not is_transformed()):
                 return self._sums_by_kernel(values, ends, scales)
         return _last_sums(self._terms(values), ends, scales)
 
