@@ -64,3 +64,22 @@ def retune(recipe, monkeypatch):
     """Change the default of each of a recipe's constants."""
     defaults = tuple(not v if isinstance(v, bool) else 2 * v for v in recipe.__init__.__defaults__)
     monkeypatch.setattr(recipe.__init__, "__defaults__", defaults)
+
+
+def turbine(seed=0, length=6000):
+    """Wind, the power that it gives, and a temperature that has nothing to do with either."""
+    import pandas as pd
+    from scipy.signal import lfilter
+
+    random = np.random.default_rng(seed)
+    gusts, weather = lfilter([0.6], [1, -0.98], random.normal(size=(2, length)))
+    wind = np.abs(7.5 + gusts + random.normal(0, 0.4, length))
+    power = 3600 * np.clip((wind + random.normal(0, 0.25, length) - 3) / 9, 0, 1) ** 2
+    times = pd.date_range("2024-04-01", periods=length, freq="10min")
+    return pd.DataFrame({"wind": wind, "power": power, "outside": 10 + weather}, times)
+
+
+def windy_rows(frame, length=60, first=1000):
+    """The first stretch of a turbine's rows with a good wind throughout."""
+    start = first + int(np.argmax(frame["wind"].rolling(length).min().to_numpy()[first + length - 1 :] > 7))
+    return slice(start, start + length)

@@ -8,6 +8,8 @@ class DetectorUpgrade:
     min_std = 0.03
     adapt: bool | int | str = False
     n_jobs: int | None = None
+    inputs: Any = None
+    running: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {name: value for name, value in state.items() if name != "_trusted_rows"}

@@ -16,9 +16,10 @@ class ScorerUpgrade(nn.Module):
     """Up to format 3 there were no checks, and a flag stood for the fusion. 1 and 2 lack the weights."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"weights": [1.0] * state["n_views"]} | state
-        if "checks" not in state["_modules"]:
-            state["checks"] = None
+        state = {"weights": [1.0] * state["n_views"], "margins": [0.0] * state["n_views"]} | state
+        for name in ("checks", "running"):
+            if name not in state["_modules"]:
+                state[name] = None
         is_logarithmic = state.pop("logarithmic", False)
         super().__setstate__(state)
         if "fusion" not in self._modules:
@@ -65,7 +66,12 @@ class TopologyViewUpgrade(nn.Module):
 
 class ResidualViewUpgrade(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"coupled": True} | state)
+        super().__setstate__({"coupled": True, "inputs": []} | state)
+
+
+class ForecasterUpgrade(nn.Module):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"inputs": []} | state)
 
 
 class ExtremesUpgrade(nn.Module):

@@ -81,7 +81,7 @@ def _restore_watch(stream: Any, watch: dict[str, np.ndarray]) -> None:
         "runs": np.stack([missing, repeats, side * (last > divide), side * ~(last > divide)])[:, None],
         "waiting": watch["waiting"],
         "aside": np.concatenate([np.zeros_like(arrays["tail"]), watch["aside"][:-1]])[-kept:],
-        "step.reasons": watch["aside"][-1:].astype(float),
+        "past.reasons": watch["aside"][-1:].astype(float),
     }
     # Each view had a past of its own, with one feature or one for each channel, and the checks one together.
     keys = [(index, 1) for index in range(stream.scorer.n_views)] + [("checks", VIEWS)]

@@ -12,7 +12,7 @@ from tada_torch.io.series import parse_duration
 # Flags whose value goes to TadaDetector under the same name, if it was given.
 DETECTOR_FLAGS = (
     *("window", "stride", "views", "graph", "max_dim", "n_centers"),
-    *("contamination", "min_std", "alpha", "reversal", "adapt", "random_state"),
+    *("contamination", "min_std", "alpha", "reversal", "adapt", "random_state", "inputs", "running"),
 )
 _COMMANDS = ("demo", "detect", "fit", "score", "watch", "export", "train")
 
@@ -164,6 +164,17 @@ def _add_detector_options(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="NAMES",
         help="any of topology (default), forecast, pairs, level, swing and signals, such as topology,level",
+    )
+    add(
+        "--inputs",
+        action="append",
+        metavar="NAMES",
+        help="weather, load and set points, which explain the other channels, as in wind,outside; repeatable",
+    )
+    add(
+        "--running",
+        metavar="WHEN",
+        help='a channel that is 0 while the machine is off, or such as "speed > 100"',
     )
     add("--alpha", type=float, metavar="RATE", help="false alarm rate (default: 0.01)")
     add(

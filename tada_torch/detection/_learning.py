@@ -13,6 +13,7 @@ from tada_torch.fitting.assembly import assemble
 from tada_torch.fitting.fit import Fit, fit, rescore
 from tada_torch.fitting.inputs import Table, unbroken
 from tada_torch.fitting.model import FittedModel
+from tada_torch.fitting.roles import parse_running
 from tada_torch.fitting.schema import InputSchema
 from tada_torch.fitting.scoring import on_cpu
 from tada_torch.fitting.thresholds import DEFAULT_ALPHA
@@ -23,11 +24,13 @@ from tada_torch.recipes import RowScores, TrainingData, recipe_for
 
 # A detector that adapts may use earlier rows only, so its scan trains on the first quarter, within these.
 _LEAST_OPENING_ROWS, _MOST_OPENING_ROWS = 400, 4000
+# Automatic windows fit into the pieces that hold this share of a series.
+_KEPT_SHARE = 0.75
 
 
 def fitted(params: Mapping[str, Any], tables: Sequence[Table]) -> FittedModel:
     """A model of data that is mostly normal."""
-    _, model = _fit(params, tables, scanned=0)
+    _, model = _fit(params, _marked(params, tables), scanned=0)
     if model.recipe.scans_held_out:
         model.trusted = frozenset(table.fingerprint() for table in tables)
     return model
@@ -35,8 +38,9 @@ def fitted(params: Mapping[str, Any], tables: Sequence[Table]) -> FittedModel:
 
 def scanned(
     params: Mapping[str, Any], tables: Sequence[Table]
-) -> tuple[FittedModel, list[RowScores | Replay]]:
-    """A model of data that may hold faults, and the scores of each table."""
+) -> tuple[FittedModel, list[tuple[Table, RowScores | Replay]]]:
+    """A model of data that may hold faults, and each table with its scores."""
+    tables = _marked(params, tables)
     result, model = _fit(params, tables, scanned=len(tables))
     held_out = iter(result.scores_by_series())
     scores: list[RowScores | Replay] = []
@@ -47,7 +51,7 @@ def scanned(
             scores.append(model.row_scores(table, Shared(progress=params["progress"]), known))
         else:
             scores.append(replay(model, table, 0, params["progress"], known))
-    return model, scores
+    return model, list(zip(tables, scores, strict=True))
 
 
 def opening_of(table: Table) -> Table:
@@ -58,6 +62,7 @@ def recalibrate(
     model: FittedModel, params: Mapping[str, Any], tables: Sequence[Table], alpha: float, delta: float
 ) -> None:
     scorer = on_cpu(model.scorer)
+    tables = [table.marked_by(scorer.running) for table in tables]
     data = TrainingData(unbroken(tables, scorer.window), shared=Shared(progress=params["progress"]))
     result = rescore(scorer, data, model.recipe, is_unseen=True)
     if scorer.checks is not None:  # These rows are normal, so no check may fire on them.
@@ -69,7 +74,7 @@ def recalibrate(
 
 
 def updated(model: FittedModel, tables: Sequence[Table]) -> FittedModel:
-    series = unbroken(tables, model.least_rows)
+    series = unbroken([table.marked_by(model.scorer.running) for table in tables], model.least_rows)
     scorer = with_state(on_cpu(model.scorer), model.recipe, series)
     for rows in series if len(series) > 1 else ():
         # The longer stretches may have outweighed this one, which then gets a state to itself.
@@ -85,11 +90,24 @@ def updated(model: FittedModel, tables: Sequence[Table]) -> FittedModel:
     return replace(model, scorer=scorer)
 
 
+def _marked(params: Mapping[str, Any], tables: Sequence[Table]) -> list[Table]:
+    running = parse_running(params["running"], tables[0].channels)
+    return [table.marked_by(running) for table in tables]
+
+
+def _usual_length(lengths: list[int]) -> int:
+    """Pieces that are at least this long hold most of the rows."""
+    longest_first = np.sort(lengths)[::-1]
+    return int(longest_first[np.searchsorted(longest_first.cumsum(), _KEPT_SHARE * sum(lengths))])
+
+
 def _fit(params: Mapping[str, Any], tables: Sequence[Table], scanned: int) -> tuple[Fit, FittedModel]:
     contamination = number_between("contamination", params["contamination"], 0, 0.5)
     schema = InputSchema.of(tables[0])
-    lengths = [max(stop - start for start, stop in table.pieces) for table in tables]
-    scorer = assemble(params, schema, lengths, sum(len(table.values) for table in tables))
+    lengths = [[stop - start for start, stop in table.pieces] for table in tables if table.pieces]
+    if not lengths:
+        raise ValueError(f"running={params['running']!r} holds in no row, so there is nothing to learn from.")
+    scorer = assemble(params, schema, list(map(_usual_length, lengths)), sum(map(sum, lengths)))
     series = unbroken(tables, scorer.window)
     data = TrainingData(series, contamination, scanned, Shared(progress=params["progress"]))
     result = fit(scorer, data, recipe_for(scorer))

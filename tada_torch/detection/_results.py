@@ -1,7 +1,7 @@
 """What each of the detector's scoring methods gives for one series."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from tada_torch.detection.findings import Findings
 from tada_torch.detection.telling.event_table import middle_of_peak
 from tada_torch.fitting import scoring
 from tada_torch.fitting.adapting import memory_of
+from tada_torch.fitting.expectation import expectation, has_expectation
 from tada_torch.fitting.inputs import Table, is_many, long_pieces, naming, series_name, unbroken
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.nn.views.layout import Shared
@@ -25,13 +26,13 @@ if TYPE_CHECKING:
 @cpu_work()
 def for_each_series(work: Callable[["TadaDetector", Table], Any], detector: "TadaDetector", data: Any) -> Any:
     """`work` for one series, or for each of a list."""
-    schema = detector._model.schema
+    model = detector._model
     if not is_many(data):
-        return work(detector, schema.table(data))
+        return work(detector, model.table(data))
     results = []
     for index, series in enumerate(data):
         with naming(series_name(series, index)):
-            results.append(work(detector, schema.table(series)))
+            results.append(work(detector, model.table(series)))
     return results
 
 
@@ -71,6 +72,34 @@ def features(detector: "TadaDetector", table: Table) -> Any:
     found = [scoring.features(scorer, table.values[start:stop], shared) for start, stop in pieces]
     last_rows = [np.arange(start + scorer.window - 1, stop, scorer.stride) for start, stop in pieces]
     return detector._as_output(np.concatenate(found), table, np.concatenate(last_rows))
+
+
+def expected(detector: "TadaDetector", table: Table) -> Any:
+    """A table that has times or names gives a frame."""
+    if not has_expectation(detector.scorer_):
+        raise ValueError(
+            "This model has no expected values. They need a new fit of TadaDetector.auto(), on 2 to 512 "
+            "channels."
+        )
+    values = table.to_source(expectation(detector.scorer_, table.values).values)
+    if table.source is None:
+        return values
+    rows = table.to_source(np.arange(len(table.values)), -1)
+    index = None if table.times is None else table.times[rows].where(rows >= 0)
+    return pd.DataFrame(values, index, table.channels)
+
+
+def indexed_like(data: Any, result: Any, channels: list[str]) -> Any:
+    """Values for each row of a pandas frame get its index, and its labels for their channels."""
+    if is_many(data) or (isinstance(data, Mapping) and isinstance(result, Mapping)):
+        keys = data.keys() if isinstance(data, Mapping) else range(len(data))
+        for key in keys:
+            result[key] = indexed_like(data[key], result[key], channels)
+    if not isinstance(data, pd.DataFrame) or len(result) != len(data):
+        return result
+    frame = pd.DataFrame(np.asarray(result), data.index, channels)
+    own = [label for label in data.columns if str(label) in channels]
+    return frame[list(map(str, own))].set_axis(own, axis=1) if len(own) == len(channels) else frame
 
 
 def events(detector: "TadaDetector", table: Table, merge_gap: int | str | None) -> pd.DataFrame:

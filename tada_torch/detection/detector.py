@@ -62,6 +62,10 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         random_state: Seed, or None for a fresh one.
         progress: Show a progress bar on long work, and one over the machines.
         n_jobs: How many machines to work on at once, as in joblib: -1 means one on each core.
+        inputs: For `auto`: channels such as weather, load and set points. They explain the others, and are
+            reported only if their sensor fails.
+        running: A channel that is 0 while the machine is off, or a comparison such as "speed > 100". Other
+            rows are not learned from, and score 0.
 
     >>> import numpy as np
     >>> series = np.random.default_rng(0).normal(size=(1000, 4))
@@ -93,6 +97,8 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         random_state: int | None = 0,
         progress: bool = False,
         n_jobs: int | None = None,
+        inputs: str | Sequence[str | int] | None = None,
+        running: str | None = None,
     ) -> None:
         self.window = window
         self.stride = stride
@@ -113,6 +119,8 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         self.random_state = random_state
         self.progress = progress
         self.n_jobs = n_jobs
+        self.inputs = inputs
+        self.running = running
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -222,6 +230,14 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         """
         return self._apply(X, partial(_results.events, merge_gap=merge_gap))
 
+    def expected(self, X: Any) -> Any:
+        """Each channel's expected value in each row, given the others, in the data's units. For `auto`.
+
+        It is NaN for a channel that the others do not explain, and while the machine is off. A frame or a
+        file gives a DataFrame.
+        """
+        return _results.indexed_like(X, self._apply(X, _results.expected, by_row=True), self.channels_)
+
     def explain(self, X: Any, event: Any = None) -> Explanation:
         """Name the channels, channel pairs and centres behind an event in one series.
 
@@ -307,9 +323,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
     def findings(self, X: Any, merge_gap: int | str | None = None) -> Findings:
         """Scores and events of one series, from one pass over it."""
         model = self._model
-        return Findings.of(
-            model, model.schema.table(X), merge_gap, memory_of(self.adapt, model), self.progress
-        )
+        return Findings.of(model, model.table(X), merge_gap, memory_of(self.adapt, model), self.progress)
 
     @cpu_work()
     def scan(self, X: Any) -> Findings:
@@ -374,10 +388,8 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
             self._fit([_learning.opening_of(table) for table in tables])
             return [self.findings(table) for table in tables]
         self._check_settings()
-        self._fitted, scores = _learning.scanned(self._params, tables)
-        return [
-            Findings.of_scores(self._model, table, rows) for table, rows in zip(tables, scores, strict=True)
-        ]
+        self._fitted, scored = _learning.scanned(self._params, tables)
+        return [Findings.of_scores(self._model, table, rows) for table, rows in scored]
 
     @cpu_work()
     def _calibrate(self, X: Any, alpha: float, delta: float) -> None:

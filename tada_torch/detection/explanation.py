@@ -85,7 +85,11 @@ def explain_rows(
 ) -> Explanation:
     views = scorer.each_view()
     loud_windows, parts = [], []
-    first, last = next(piece for piece in table.pieces if piece[1] > (start_row + end_row) // 2)
+    first, last = next((piece for piece in table.pieces if piece[1] > (start_row + end_row) // 2), (0, 0))
+    if first > end_row or not last:
+        raise ValueError(
+            "The machine is off in these rows, so they were not judged. Give rows in which it runs."
+        )
     for index, layout in enumerate(layouts_of(scorer, [table.values[first:last]])):
         if last - first < layout.window:
             loud_windows.append(torch.empty(0))

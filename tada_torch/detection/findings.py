@@ -172,7 +172,7 @@ class Findings:
     def _alarms_between(self, first: int, stop: int) -> np.ndarray:
         """From the rows round about, if a long series has not been scored anyway."""
         scorer, table = self.model.scorer, self.table
-        if "rows" in vars(self) or len(table.pieces) > 1:
+        if "rows" in vars(self) or table.pieces != [(0, len(table.values))]:
             return self.alarms[first:stop]
         low = max(0, first - scorer.window) // scorer.stride * scorer.stride
         nearby = self.model.row_scores(Table(table.values[low : stop + 2 * scorer.window]), Shared())

@@ -40,12 +40,14 @@ class Machines:
         """A dict, except that one table gets one table of events, or one array of results `by_row`."""
         if self.n_rows is None:
             return results
-        if all(isinstance(result, pd.DataFrame) for result in results.values()):
+        if not by_row and all(isinstance(result, pd.DataFrame) for result in results.values()):
             return pd.concat(results, names=["machine"]).reset_index(level=0).reset_index(drop=True)
         if not by_row:
             return results
-        dtype = next(iter(results.values())).dtype
-        joined = np.full(self.n_rows, np.nan if dtype.kind == "f" else 0, dtype=dtype)
+        first = np.asarray(next(iter(results.values())))
+        joined = np.full(
+            (self.n_rows, *first.shape[1:]), np.nan if first.dtype.kind == "f" else 0, first.dtype
+        )
         for name, result in results.items():
             joined[self.series[name].source_positions] = result
         return joined

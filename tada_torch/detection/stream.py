@@ -1,7 +1,7 @@
 """Scores and events for rows as they arrive."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -231,15 +231,32 @@ class StreamScorer:
             if gap is not None:
                 self._break(gap)
             self._recorder.resume(self._seen, None if times is None else times[0], gap)
-            start, most = 0, max(self._kept, CHUNK_VALUES // values.shape[1])
-            while start < len(values):
-                to_review = (
-                    self._adapter.interval - self._seen % self._adapter.interval if self._adapter else most
+            for part, is_off in self._parts_of(values):
+                (self._rest if is_off else self._advance)(
+                    values[part], None if times is None else times[part], results
                 )
-                part = slice(start, start + min(most, to_review))
-                self._advance(values[part], None if times is None else times[part], results)
-                start = part.stop
         return results
+
+    def _parts_of(self, values: np.ndarray) -> Iterator[tuple[slice, bool]]:
+        """Runs of rows to take in one go, and whether the machine is off in each."""
+        start, most = 0, max(self._kept, CHUNK_VALUES // values.shape[1])
+        is_off = None if self.scorer.running is None else self.scorer.running.off_rows(values)
+        while start < len(values):
+            to_review = (
+                self._adapter.interval - self._seen % self._adapter.interval if self._adapter else most
+            )
+            stop = start + min(most, to_review)
+            if is_off is not None:
+                stop = start + (int(np.argmax(is_off[start:stop] != is_off[start])) or stop - start)
+            yield slice(start, stop), is_off is not None and bool(is_off[start])
+            start = stop
+
+    def _rest(self, values: np.ndarray, times: list[Any] | None, results: list[StreamScore]) -> None:
+        """While the machine is off, rows are only counted."""
+        if self._feeder.seen:
+            self._break(0)
+        self._seen += len(values)
+        self._time = None if times is None else times[-1]
 
     def _break(self, gap: float) -> None:
         if gap:

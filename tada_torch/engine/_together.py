@@ -16,13 +16,14 @@ from tada_torch.nn.views.tree import TreeView
 from tada_torch.topology.spanning import merging_edges
 
 
-def go_together(views: list[Any]) -> bool:
-    """Whether these are forecast views and then tree views, unchanged and with one forecast."""
+def count_together(views: list[Any]) -> int:
+    """How many of the first are forecast views and then tree views, unchanged and with one forecast."""
     kinds = [type(view) for view in views]
-    count = kinds.count(ForecastView)
-    if not count or kinds != [ForecastView] * count + [TreeView] * (len(views) - count):
-        return False
-    return len({(view.forecaster.key(), view.coupled) for view in views}) == 1
+    n_forecasts, n_trees = kinds.count(ForecastView), kinds.count(TreeView)
+    count = n_forecasts + n_trees
+    if not n_forecasts or kinds[:count] != [ForecastView] * n_forecasts + [TreeView] * n_trees:
+        return 0
+    return count if len({(view.forecaster.key(), view.coupled) for view in views[:count]}) == 1 else 0
 
 
 class Together(nn.Module):

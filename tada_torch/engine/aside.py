@@ -31,7 +31,7 @@ class SetAside(nn.Module):
 
     def start(self, kept: int) -> dict[str, Tensor]:
         aside = self.quiet.new_zeros([kept, self.quiet.shape[1]])
-        return {"aside": aside, "step.reasons": aside[:1]}
+        return {"aside": aside, "past.reasons": aside[:1]}
 
     def forward(
         self, block: Block, measured: Tensor, checks: Tensor, blames: Tensor, state: dict[str, Tensor]
@@ -39,12 +39,12 @@ class SetAside(nn.Module):
         is_frozen = (checks[:, statistics.FROZEN] > 1) & (checks[:, statistics.SILENT] <= 1)
         is_lifeless = is_frozen | (measured[:, statistics.ROUGHNESS :] < self.quiet).any(1)
         is_shifted = checks[:, statistics.LEVEL : statistics.PEAK].amax(1) > 1
-        reasons = torch.cat([state["step.reasons"], is_shifted.double().masked_fill(is_lifeless, 2.0)])
+        reasons = torch.cat([state["past.reasons"], is_shifted.double().masked_fill(is_lifeless, 2.0)])
         # Each new row goes by the last step before it.
         kept = state["aside"].shape[0]
         marks = torch.zeros(block.rows.shape[0] + 1, dtype=torch.int64).scatter(0, block.ends, 1)
         aside = torch.cat([state["aside"], reasons.index_select(0, marks.cumsum(0)[kept:-1])])
-        state["aside"], state["step.reasons"] = aside[-kept:], reasons[-1:]
+        state["aside"], state["past.reasons"] = aside[-kept:], reasons[-1:]
         if not is_transformed() and not bool(aside.any()):
             return blames
         apart = self.views(block.rows.masked_fill(aside > 0, math.nan), block.ends, block.seen)[1]

@@ -52,8 +52,9 @@ class FlatDevice(nn.Module):
 
     OUTPUTS = ("score", "open_channels", "strength", "latches", "next_state")
 
-    def __init__(self, device: Device, first: State) -> None:
+    def __init__(self, device: Device, first: State, running: nn.Module | None) -> None:
         super().__init__()
+        self.running = running
         self.device, self.shapes = device, {name: value.shape for name, value in first.items()}
         self.first = self._flat(first)
         self.is_past = (
@@ -74,6 +75,9 @@ class FlatDevice(nn.Module):
         later = stepped["seen"].long() - self.device.engine.first_end
         is_step = (later >= 0) & (later % self.device.engine.stride == 0)
         state = torch.where(is_step, self._flat(stepped), self._flat(between))
+        if self.running is not None:  # A row in which the machine is off is a gap.
+            idle = torch.where(self.is_past, self._flat(before), self.first)
+            state = torch.where(self.running(row), idle, state)
         found = self._parts(state)
         return (
             found["step.score"],

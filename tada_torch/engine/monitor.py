@@ -36,6 +36,8 @@ class Monitor(nn.Module):
     waiting: list[Tensor]
     records: list[MonitorEvent]
 
+    score: Tensor
+    next_end: int
     first: dict[str, Tensor]
     state: dict[str, Tensor]
 
@@ -45,6 +47,7 @@ class Monitor(nn.Module):
         self.window, self.stride, self.threshold = scorer.window, scorer.stride, float(scorer.threshold)
         self.facts = facts  # A file's `tada.json` is lost when it is saved again, and an attribute is not.
         self.steps: Any = device
+        self.running = scorer.running
         device.engine.skips_idle = True
         self.ledger, self.first_end = ledger, device.engine.first_end
         self.first, self.state = first, first.copy()
@@ -63,7 +66,13 @@ class Monitor(nn.Module):
                 f"Expected one row of shape [{self.n_channels}], got {list(row.shape)}. "
                 "Give each row in a call of its own, with NaN for a missing value."
             )
-        self.waiting.append(row.detach().to(self.score, copy=True))
+        row = row.detach().to(self.score, copy=True)
+        if self.running is not None:  # noqa: SIM102  TorchScript skips only a lone test like this.
+            if bool(self.running(row)):
+                self.gap()
+                self.seen, self.next_end = self.seen + 1, self.next_end + 1
+                return self.score, self.named
+        self.waiting.append(row)
         self.seen += 1
         if self.seen >= self.next_end:
             self._judge()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tada_torch._modes import is_transformed
-from tada_torch.engine._together import Together, go_together
+from tada_torch.engine._together import Together, count_together
 from tada_torch.nn import Scorer, TopologyView
 from tada_torch.nn.views.edges import EdgeBlame
 from tada_torch.nn.views.either import EitherView
@@ -21,12 +21,13 @@ class Fuser(nn.Module):
         self.n_views, self.fusion = scorer.n_views, scorer.fusion
         self.offsets, self.scales = scorer.offsets, scorer.scales
         self.weights = torch.tensor(scorer.weights, dtype=torch.float64)
+        self.margins = torch.tensor(scorer.margins, dtype=torch.float64)
         self.usual = self(torch.full_like(self.weights, math.nan))
 
     def forward(self, scores: Tensor) -> Tensor:
         z = self.standardised(scores)
         z = z.masked_fill(z != z, 0.0)
-        return z if self.n_views == 1 else self.weights * self.fusion.softplus(z)
+        return z if self.n_views == 1 else self.weights * self.fusion.softplus(z - self.margins)
 
     def standardised(self, scores: Tensor) -> Tensor:
         if self.n_views == 1:
@@ -40,19 +41,23 @@ class Fuser(nn.Module):
 def one_window_views(scorer: Scorer, baselines: dict[int, dict[str, Tensor]], scripted: bool) -> nn.Module:
     """The views for an export, which has one step at a time, ending with its last row."""
     views = scorer.each_view()
-    if scripted and go_together(views):
-        return Together(views)
-    return _InTurn([_judge_of(view, baselines.get(index)) for index, view in enumerate(views)])
+    count = count_together(views) if scripted else 0
+    judges = [_judge_of(view, baselines.get(index)) for index, view in enumerate(views)]
+    return _InTurn(Together(views[:count]) if count else None, judges[count:])
 
 
 class _InTurn(nn.Module):
-    def __init__(self, judges: list[nn.Module]) -> None:
+    def __init__(self, first: Together | None, judges: list[nn.Module]) -> None:
         super().__init__()
+        self.first = first
         self.judges: Any = nn.ModuleList(judges)
 
     def forward(self, rows: Tensor, ends: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         scores: list[Tensor] = []
         blames: list[Tensor] = []
+        if self.first is not None:
+            score, blame = self.first(rows, ends, seen)
+            scores, blames = [score], [blame]
         for judge in self.judges:
             score, blame = rows.new_full([1], math.nan), torch.zeros_like(rows[:1])
             is_full = seen >= judge.window
@@ -60,9 +65,9 @@ class _InTurn(nn.Module):
                 score, blame = judge(rows[-judge.window :].unsqueeze(0))
                 if not is_transformed() and bool(score.isnan()):
                     raise ValueError("A view gave a NaN score. It must cope with missing values.")
-            scores.append(score.double().masked_fill(~is_full, math.nan))
-            blames.append(blame.double().masked_fill(~is_full, 0.0))
-        return torch.stack(scores, 1), torch.stack(blames, 1).nan_to_num().clamp(min=0.0)
+            scores.append(score.double().masked_fill(~is_full, math.nan).unsqueeze(1))
+            blames.append(blame.double().masked_fill(~is_full, 0.0).unsqueeze(1))
+        return torch.cat(scores, 1), torch.cat(blames, 1).nan_to_num().clamp(min=0.0)
 
 
 class _Judge(nn.Module):

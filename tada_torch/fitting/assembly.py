@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tada_torch._checks import one_of, whole_number
+from tada_torch.fitting.roles import input_numbers, parse_running
 from tada_torch.fitting.schema import InputSchema
 from tada_torch.io.series import format_duration, parse_duration
 from tada_torch.nn import (
@@ -74,15 +75,24 @@ def assemble(params: Mapping[str, Any], schema: InputSchema, lengths: Sequence[i
         ]
         if stride is None and "auto" not in kinds:
             stride = auto_views.SIGNALS_STRIDE
+    inputs, running = (
+        input_numbers(params["inputs"], schema.channels),
+        parse_running(params["running"], schema.channels),
+    )
+    if inputs and (views or "auto" not in kinds):
+        raise ValueError(
+            "inputs needs the automatic detector with no further views, since those would judge the inputs "
+            "too. Use TadaDetector.auto(inputs=...) or --auto."
+        )
     if "auto" not in kinds:
-        return Scorer(views, schema.channels, stride).eval()
+        return Scorer(views, schema.channels, stride, running=running).eval()
 
     if given is None and n_rows < auto_views.LEAST_TRAINING_ROWS:
         raise ValueError(
             f"{n_rows} rows are too few to tell what is normal: any threshold would be a guess. Give "
             f"at least {auto_views.LEAST_TRAINING_ROWS}, and better some thousands."
         )
-    choice = auto_views.choose(n_channels, longest, given)
+    choice = auto_views.choose(n_channels, longest, given, inputs)
     weights = choice.weights + [1.0] * len(views)
     return Scorer(
         choice.views + views,
@@ -90,6 +100,7 @@ def assemble(params: Mapping[str, Any], schema: InputSchema, lengths: Sequence[i
         choice.stride if stride is None else stride,
         weights,
         PlainChecks(n_channels),
+        running,
     ).eval()
 
 

@@ -15,8 +15,10 @@ from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.profile import Profile
 from tada_torch.fitting.schema import InputSchema
 from tada_torch.fitting.scoring import layouts_of, scores_of
+from tada_torch.fitting.thresholds import DEFAULT_ALPHA
 from tada_torch.nn import Layout, Scorer, View
 from tada_torch.nn.views import abilities
+from tada_torch.nn.views.either import original
 from tada_torch.recipes import Recipe, TrainingData
 from tada_torch.recipes.rows import runs
 from tada_torch.topology.windows import count_windows
@@ -58,7 +60,12 @@ class Fit:
     def normal_scores(self, reversal: str, ignored: list[np.ndarray] | None = None) -> NormalScores:
         """The fused scores, without each view's `ignored` windows."""
         ignored = ignored or [np.zeros(len(scores), dtype=bool) for scores in self.scores]
-        return normal_scores(self.scorer, self.recipe, self.layouts, self.scores, ignored, reversal)
+        limits = [abilities.Traits.of(original(view)).own_limit or np.inf for view in self.scorer.each_view()]
+        scores = [
+            np.minimum(part, self.recipe.own_normal_share * limit)
+            for part, limit in zip(self.scores, limits, strict=True)
+        ]
+        return normal_scores(self.scorer, self.recipe, self.layouts, scores, ignored, reversal)
 
     @torch.no_grad()
     def model(
@@ -68,6 +75,7 @@ class Fit:
         scorer, views = self.scorer, self.scorer.each_view()
         ignored = self._anomalous_windows(labels)
         self.recipe.standardise(scorer, [s[~mask] for s, mask in zip(self.scores, ignored, strict=True)])
+        self._weigh_views_with_limits(ignored, reversal)
         baselines = {
             index: abilities.baseline(view, self.layouts[index], np.flatnonzero(~ignored[index]))
             for index, view in enumerate(views)
@@ -80,6 +88,18 @@ class Fit:
         )
         model.calibrate(self.normal_scores(reversal, ignored), alpha)
         return model
+
+    def _weigh_views_with_limits(self, ignored: list[np.ndarray], reversal: str) -> None:
+        """So that such a view alone takes the total to about its threshold at that limit."""
+        scorer = self.scorer
+        if not (limited := np.flatnonzero(scorer.margins).tolist()):
+            return
+        for index in limited:
+            scorer.weights[index] = 0.0
+        normal = self.normal_scores(reversal, ignored)
+        span = normal.thresholds(DEFAULT_ALPHA)[0] - float(np.median(normal.windows))
+        for index in limited:
+            scorer.weights[index] = self.recipe.own_weight * max(span, 1.0)
 
     def _anomalous_windows(self, labels: Sequence[np.ndarray] | None) -> list[np.ndarray]:
         """Labels decide where they leave a view some normal windows. Otherwise the recipe does."""
@@ -99,11 +119,12 @@ def fit(scorer: Scorer, data: TrainingData, recipe: Recipe) -> Fit:
     recipe.equip(scorer)
     data = recipe.screen(scorer, data)
     excluded = recipe.exclude_before_fit(data)
-    first = _fit_without(scorer, data, recipe, excluded)
-    outlying = recipe.exclude_after_fit(scorer, data, first.scores_by_series())
-    if not outlying.any():
-        return first
-    return _fit_without(scorer, data, recipe, excluded | outlying)
+    result = _fit_without(scorer, data, recipe, excluded)
+    outlying = recipe.exclude_after_fit(scorer, data, result.scores_by_series())
+    if outlying.any():
+        result = _fit_without(scorer, data, recipe, excluded | outlying)
+    recipe.finish(scorer)
+    return result
 
 
 @torch.no_grad()

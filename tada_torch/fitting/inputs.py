@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import pandas as pd
 import torch
 
 from tada_torch.io.series import Series, as_series, is_frame, read_series
+from tada_torch.nn.views.running import Running
+from tada_torch.recipes.rows import runs
 from tada_torch.topology.windows import CHUNK_VALUES
 
 
@@ -23,15 +26,33 @@ class Table:
     times: pd.Index | None = None
     labels: np.ndarray | None = None
     source: Series | None = None  # what the reader made of a file or a frame
+    is_off: np.ndarray | None = None  # [L], if the machine is off in any row
 
     @property
     def period(self) -> float | None:
         return None if self.source is None else self.source.period
 
-    @property
+    @cached_property
     def pieces(self) -> list[tuple[int, int]]:
-        """The stretches between long gaps in time, as rows `(start, stop)`."""
-        return [(0, len(self.values))] if self.source is None else self.source.pieces
+        """The stretches between long gaps in time in which the machine runs, as rows `(start, stop)`."""
+        pieces = [(0, len(self.values))] if self.source is None else self.source.pieces
+        if self.is_off is None:
+            return pieces
+        return [
+            (start + first, start + after)
+            for start, stop in pieces
+            for first, after in runs(~self.is_off[start:stop]).tolist()
+        ]
+
+    def marked_by(self, running: Running | None) -> "Table":
+        is_off = None if running is None else running.off_rows(self.values)
+        return replace(self, is_off=is_off) if is_off is not None and is_off.any() else self
+
+    def blank_scores(self) -> np.ndarray:
+        """NaN for each row that is yet to be judged, and 0 where the machine is off."""
+        return (
+            np.full(len(self.values), np.nan) if self.is_off is None else np.where(self.is_off, 0.0, np.nan)
+        )
 
     def fingerprint(self) -> int:
         """A checksum of all the values: equal for equal values, and unlikely to be for others."""
@@ -85,9 +106,12 @@ def naming(name: str | None) -> Iterator[None]:
 
 
 def long_pieces(table: Table, window: int) -> list[tuple[int, int]]:
-    """The pieces that hold a window. The others are reported, and none at all is an error."""
+    """The pieces that hold a window. The others are reported, and none at all is an error.
+
+    A machine may be off throughout, though.
+    """
     lengths = [stop - start for start, stop in table.pieces]
-    if max(lengths) < window:
+    if table.is_off is None and max(lengths) < window:
         what = "The series" if len(lengths) == 1 else "The longest stretch between gaps in time"
         remedy = "" if len(lengths) == 1 else ", or raise max_gap (--max-gap)"
         raise ValueError(
@@ -97,8 +121,9 @@ def long_pieces(table: Table, window: int) -> list[tuple[int, int]]:
     if short := [(start, stop) for start, stop in table.pieces if stop - start < window]:
         first = short[0][0] if table.times is None else table.times[short[0][0]]
         pieces = "1 piece" if len(short) == 1 else f"{len(short)} pieces"
+        cause = "gaps in time" if table.is_off is None else "the machine's stops"
         warnings.warn(
-            f"{sum(stop - start for start, stop in short)} rows are left out: gaps in time cut them into "
+            f"{sum(stop - start for start, stop in short)} rows are left out: {cause} cut them into "
             f"{pieces} shorter than a window of {window}, from {first} on.",
             stacklevel=2,
         )
@@ -111,6 +136,11 @@ def unbroken(tables: Sequence[Table], window: int) -> list[np.ndarray]:
     for index, table in enumerate(tables):
         with naming(series_name(table, index) if len(tables) > 1 else None):
             series += [table.values[start:stop] for start, stop in long_pieces(table, window)]
+    if not series:
+        raise ValueError(
+            f"The machine never runs for a whole window of {window} rows here. Check running (--running), "
+            "or give other data or a smaller window."
+        )
     return series
 
 

@@ -80,6 +80,10 @@ class FittedModel(FittedModelUpgrade):
     def merge_gap(self) -> int:
         return self.recipe.merge_gap(self.scorer)
 
+    def table(self, data: Any) -> Table:
+        """Any series as this model takes it."""
+        return self.schema.table(data).marked_by(self.scorer.running)
+
     def row_scores(
         self,
         table: Table,
@@ -92,9 +96,9 @@ class FittedModel(FittedModelUpgrade):
         The two mappings go by a piece's first row. `known` has each view's window scores, where they are not
         NaN. `adapted` has the scorer of the piece's last rows, if the detector adapts.
         """
-        scorer, reversal, length = on_cpu(self.scorer), self.calibration.reversal, len(table.values)
-        parts = {view.name: np.full(length, np.nan) for view in scorer.each_view()}
-        alarm_score, envelope = np.full((2, length), np.nan)
+        scorer, reversal = on_cpu(self.scorer), self.calibration.reversal
+        parts = {view.name: table.blank_scores() for view in scorer.each_view()}
+        alarm_score, envelope = table.blank_scores(), table.blank_scores()
         longest_part = None
         for start, stop in long_pieces(table, self.least_rows):
             latest = (adapted or {}).get(start, scorer)
@@ -104,7 +108,7 @@ class FittedModel(FittedModelUpgrade):
                 parts[name][start:stop] = part
             alarm_score[start:stop], envelope[start:stop] = piece.alarm_score, piece.envelope
             if piece.longest_part is not None:
-                longest_part = np.full(length, np.nan) if longest_part is None else longest_part
+                longest_part = table.blank_scores() if longest_part is None else longest_part
                 longest_part[start:stop] = piece.longest_part
         if adapted is not None:
             # A mean rises before its fault begins, and a detector that adapts may use only the past.

@@ -112,11 +112,11 @@ def positions_of(channels: list[str], names: list[str]) -> list[int]:
     # Exports differ in letter case and spacing. Such a match counts only if nothing else could be meant.
     unmatched = [name for name in channels if name not in position]
     spare = sorted(set(names) - set(channels))
-    spellings = Counter(map(_spelling, unmatched + spare))
-    spare_by_spelling = {_spelling(name): name for name in spare}
+    spellings = Counter(map(spelling, unmatched + spare))
+    spare_by_spelling = {spelling(name): name for name in spare}
     for name in unmatched:
-        if spellings[_spelling(name)] == 2 and _spelling(name) in spare_by_spelling:
-            position[name] = position[spare_by_spelling[_spelling(name)]]
+        if spellings[spelling(name)] == 2 and spelling(name) in spare_by_spelling:
+            position[name] = position[spare_by_spelling[spelling(name)]]
     missing = [name for name in channels if name not in position]
     used = {position.get(name) for name in channels}
     extra = [name for index, name in enumerate(names) if index not in used]
@@ -131,7 +131,7 @@ def positions_of(channels: list[str], names: list[str]) -> list[int]:
     return [position[name] for name in channels]
 
 
-def _spelling(name: str) -> str:
+def spelling(name: str) -> str:
     return "".join(name.casefold().replace("_", " ").split())
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from tada_torch.fitting.fit import fit
 from tada_torch.nn import Scorer, View
 from tada_torch.nn.checks.learning import widened
-from tada_torch.nn.views.abilities import Traits
+from tada_torch.nn.views.abilities import Traits, become_further_state
 from tada_torch.nn.views.either import EitherView, original
 from tada_torch.recipes import Recipe, TrainingData
 
@@ -39,6 +39,8 @@ def _joined(scorer: Scorer, recipe: Recipe, series: list[np.ndarray]) -> Scorer:
     views, trained = scorer.each_view(), trained_views(scorer)
     places = [index for index, view in enumerate(views) if view not in trained]
     fresh = copy.deepcopy([original(views[index]) for index in places])
+    for view in fresh:
+        become_further_state(view)
     series = list(map(scorer.inputs, series))
     fitted = fit(Scorer(fresh, scorer.channels, scorer.stride), TrainingData(series), recipe)
     for index, view, held_out in zip(places, fresh, fitted.scores, strict=True):

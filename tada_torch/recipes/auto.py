@@ -6,6 +6,7 @@ an event. The engine also sees each score against its recent past, which tells a
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tada_torch.engine import CheckedEngine, Engine, Gauge
 from tada_torch.nn import Layout, Scorer
 from tada_torch.nn.checks.angles import find_angles
 from tada_torch.nn.checks.statistics import CheckRules
+from tada_torch.nn.views.expected import ExpectedView
 from tada_torch.recipes.base import TrainingData
 from tada_torch.recipes.residual import ResidualRecipe
 from tada_torch.recipes.rows import runs
@@ -65,6 +67,8 @@ class AutoRecipe(ResidualRecipe, CheckRules):
         if checks is None:  # The copies that an update fits have none.
             return data
         turns, folds = find_angles(Layout(data.series, 2, 1).sample().numpy(), scorer.channels)
+        if scorer.running is not None:  # It is compared as it was read.
+            turns[:, scorer.running.channel] = 0
         checks.turns, checks.folds = torch.from_numpy(turns), torch.from_numpy(folds)
         faulty = learn(checks, list(map(checks.unwrapped_rows, data.series)), self._screen_for(data))
         series = [
@@ -79,6 +83,17 @@ class AutoRecipe(ResidualRecipe, CheckRules):
         for start, stop in runs(data.blanked >= self.faulty_row_share) if data.blanked is not None else ():
             excluded[start:stop] = stop - start >= self.least_episode_rows
         return excluded
+
+    def finish(self, scorer: Scorer) -> None:
+        """An input may take any value, and so may a follower of one, whose expected value judges it."""
+        from tada_torch.nn.checks.learning import excuse
+
+        inputs = getattr(scorer.views[0], "inputs", [])
+        if scorer.checks is not None and inputs:
+            followers = [
+                view.following(inputs) for view in scorer.each_view() if isinstance(view, ExpectedView)
+            ]
+            excuse(scorer.checks, list(chain(inputs, *followers)))
 
     def _screen_for(self, data: TrainingData) -> "Screen":
         from tada_torch.nn.checks.screening import Screen

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tada_torch.nn import ForecastView, View
+from tada_torch.nn.views.expected import ExpectedView
 from tada_torch.nn.views.forecaster import LAGS
 from tada_torch.nn.views.tree import TreeView
 
@@ -17,6 +18,8 @@ _VALUE_PAIRS_WINDOW, _RESIDUAL_PAIRS_WINDOW = 64 + LAGS, 256 + LAGS
 _SHORTEST_PAIRS_WINDOW = 32
 # Only that view sees a small change in one pair, so the others must not outvote it.
 _RESIDUAL_PAIRS_WEIGHT = 2.0
+# Expected values are compared over the forecast window nearest to this. Shorter ones are no more telling.
+_EXPECTED_WINDOW = 36
 # The scored rows of the shortest window, so that no row goes unseen.
 _STRIDE = 8
 # A window must fit this many times into the data for its usual scores to be known.
@@ -36,7 +39,7 @@ class Choice(NamedTuple):
     stride: int
 
 
-def choose(n_channels: int, longest: int, given: list[int] | None) -> Choice:
+def choose(n_channels: int, longest: int, given: list[int] | None, inputs: Sequence[int] = ()) -> Choice:
     """Views with windows of at most `longest`. A single `given` window is the longest, and sets the rest."""
     if given is None:
         forecasts = [size for size in _FORECAST_WINDOWS if size <= longest] or [max(longest, LAGS + 2)]
@@ -45,11 +48,15 @@ def choose(n_channels: int, longest: int, given: list[int] | None) -> Choice:
     else:
         forecasts, pairs = _scaled_to(given, n_channels)
     coupled = n_channels <= _MOST_COUPLED
-    views: list[View] = [ForecastView(size, n_channels, coupled) for size in forecasts]
+    views: list[View] = [ForecastView(size, n_channels, coupled, inputs) for size in forecasts]
     weights = [1.0] * len(views)
     for signal, size in pairs.items():
-        views.append(TreeView(size, n_channels, signal, coupled))
+        views.append(TreeView(size, n_channels, signal, coupled, inputs))
         weights.append(_RESIDUAL_PAIRS_WEIGHT if signal == "residuals" else 1.0)
+    if coupled and n_channels > 1:
+        size = min(forecasts, key=lambda size: abs(size - _EXPECTED_WINDOW))
+        views.append(ExpectedView(size, n_channels, inputs))
+        weights.append(1.0)  # The fit sets it.
     stride = min(forecasts[0] - LAGS, max(_STRIDE, forecasts[0] // 2))
     return Choice(views, weights, max(1, stride))
 

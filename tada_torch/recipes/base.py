@@ -64,6 +64,11 @@ class Recipe(EngineRules, AdaptingRules, ABC):
     # Whether a scan reports the held-out scores of its rows, or else scores them as it would any others.
     scans_held_out: ClassVar[bool]
 
+    # A view with a limit of its own weighs this many times the way from the usual total to its threshold.
+    own_weight: float = 1.2
+    # Its normal scores count as at most this share of the limit. Higher ones are faults in the training data.
+    own_normal_share: float = 0.5
+
     # Whether the latches decide which rows of a file alarm, and what is adapted. Else scores and refits do.
     is_latched: ClassVar[bool] = False
 
@@ -93,6 +98,9 @@ class Recipe(EngineRules, AdaptingRules, ABC):
         self, scorer: Scorer, data: TrainingData, held_out: Sequence[Sequence[np.ndarray]]
     ) -> np.ndarray:
         """Further such rows. `held_out[series][view]` are the window scores of a first fit, or NaN."""
+
+    def finish(self, scorer: Scorer) -> None:
+        """Whatever needs the fitted views. By default that is nothing."""
 
     @abstractmethod
     def exclude_from_threshold(

@@ -33,6 +33,8 @@ class ResidualRecipe(Recipe):
     least_log_deviation: float = 0.02
     # A score on a scale of its own is shifted and stretched until its logarithm has this deviation.
     rescaled_log_deviation: float = 0.1
+    # A view with a limit of its own adds `log(1 + (score / limit) ** (1 / this))`, times its weight.
+    own_log_deviation: float = 0.6
 
     # The share of a scanned series that may be faulty. Beyond about half, the faults would be the normal.
     scan_share: float = 0.4
@@ -116,6 +118,11 @@ class ResidualRecipe(Recipe):
         """By the median and the robust deviation of each view's logarithm."""
         fusion = scorer.fusion = LogFusion(scorer.n_views, self.log_gain)
         for index, (view, scores) in enumerate(zip(scorer.each_view(), normal, strict=True)):
+            if limit := Traits.of(view).own_limit:
+                scorer.scales[index] = self.own_log_deviation
+                below = self.own_log_deviation * scorer.margins[index]
+                scorer.offsets[index] = np.log1p(self.log_gain * limit) - below
+                continue
             if not self._suits_logarithm(scores, Traits.of(view)):
                 median, deviation = median_and_deviation(scores)
                 unit = (deviation or scores.std() or 1.0) / self.rescaled_log_deviation

@@ -147,7 +147,7 @@ def test_flags_alone():
 def test_it_says_what_it_chose_and_when_the_data_is_too_short():
     with pytest.warns(FewWindowsWarning):
         short = TadaDetector.auto(alpha=0.01).fit(plant(length=170))
-    assert short.summary() == "forecast view over 12 rows; stride 8"
+    assert short.summary() == "forecast view over 12 rows; expected view over 12 rows; stride 8"
     with pytest.raises(ValueError, match="at least 64"):
         TadaDetector.auto().fit(plant(length=40))
     long = TadaDetector.auto().fit(plant())

@@ -64,16 +64,19 @@ class AdaptivePass:
     def _spans(self) -> Iterator[tuple[int, int, int, Scorer]]:
         """The start of a piece, the rows of it that come under one state, and that state."""
         adapter, values = Adapter(self.model, self.memory), self.table.values
+        unreviewed = []
         with progress_bar(len(values) // adapter.interval, "Adapting", self.shared.progress) as bar:
             for start, stop in self.table.pieces:
                 first = start
                 while first < stop:
                     after = min(stop, (first // adapter.interval + 1) * adapter.interval)
                     yield start, first, after, adapter.scorer
+                    unreviewed.append(values[first:after])
                     if after % adapter.interval == 0 and after < len(values):
                         bar.update()
-                        if adapter.review(values[after - adapter.interval : after]):
+                        if adapter.review(np.concatenate(unreviewed)):
                             self.accepted.append(after)
+                        unreviewed = []
                     first = after
 
     def _ending_in(self, start: int, first: int, after: int, window: int) -> tuple[slice, np.ndarray]:

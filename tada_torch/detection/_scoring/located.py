@@ -64,14 +64,15 @@ def replay(
     """With a `memory` it adapts. By a piece's first row, `held_out` has a scan's scores of each view."""
     if getattr(model.recipe, "has_tracker", False):
         return earlier("tracked.replay").replay(model, table, memory, progress, held_out)
-    length, threshold = len(table.values), model.calibration.row_threshold
+    threshold = model.calibration.row_threshold
     parts = {
-        name: np.full(length, np.nan) for name in (*(view.name for view in model.scorer.each_view()), CHECKS)
+        name: table.blank_scores() for name in (*(view.name for view in model.scorer.each_view()), CHECKS)
     }
     feeder, ledger, found = Feeder(model, memory), ledger_of(model), []
     for start, stop in long_pieces(table, model.least_rows):
         values, events, blocks = table.values[start:stop], [], []
-        feeder.use(model, (held_out or {}).get(start, ()))
+        if held_out:
+            feeder.use(model, held_out.get(start, ()))
         for fed in _blocks_of(feeder, values, True, progress):
             events += [event for _, opened, _ in entries(fed, ledger) for event in opened]
             blocks.append((fed.rows, fed.steps.view_scores))
@@ -97,7 +98,7 @@ def replay(
 
 
 def replayed_window_scores(model: FittedModel, table: Table, memory: int, progress: bool) -> np.ndarray:
-    feeder, window, scores = Feeder(model, memory), model.scorer.window, []
+    feeder, window, scores = Feeder(model, memory), model.scorer.window, [np.empty(0)]
     scored = long_pieces(table, window)
     for start, stop in table.pieces:
         for fed in _blocks_of(feeder, table.values[start:stop], False, progress):

@@ -35,7 +35,7 @@ def export_monitor(
     device = Device(engine_of(model, scorer, one_window_views(scorer, model.baselines, not is_onnx), memory))
     first = device.start() | past
     if is_onnx:
-        flat = FlatDevice(device, first)
+        flat = FlatDevice(device, first, scorer.running)
         with written_onnx_monitor(flat, path, facts) as run:
             _check(_onnx_agrees(run, np.zeros(len(flat.first)), twin, rows))
     else:

@@ -20,6 +20,8 @@ from tada_torch.io.models._settings import settings_of
 from tada_torch.io.series import format_duration, parse_duration
 from tada_torch.nn.checks import PlainChecks
 from tada_torch.nn.views.either import EitherView
+from tada_torch.nn.views.expected import ExpectedView
+from tada_torch.nn.views.running import Running
 from tada_torch.nn.views.tree import TreeView
 
 # A module is described by its constructor's arguments, which it keeps as attributes of the same names.
@@ -28,7 +30,7 @@ _KNOWN: dict[str, type[nn.Module]] = {
     for package in (layers, topology)
     for name in package.__all__
     if isinstance(kind := getattr(package, name), type) and issubclass(kind, nn.Module)
-} | {kind.__name__: kind for kind in (EitherView, TreeView, PlainChecks)}
+} | {kind.__name__: kind for kind in (EitherView, ExpectedView, TreeView, PlainChecks, Running)}
 
 
 def describe(value: Any, role: str = "", origin: int | None = None) -> Any:

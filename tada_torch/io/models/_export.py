@@ -51,6 +51,8 @@ def exportable(scorer: Scorer) -> Scorer:
 
 def scorer_facts(scorer: Scorer) -> dict[str, Any]:
     facts = {"window": scorer.window, "stride": scorer.stride, "channels": scorer.channels}
+    if (running := scorer.running) is not None:
+        facts["running"] = f"{scorer.channels[running.channel]} {running.comparison} {running.value!r}"
     return facts | {"threshold": float(scorer.threshold), "written_by": __version__}
 
 

@@ -16,6 +16,7 @@ from tada_torch.nn.checks._frame import (
     span_of,
 )
 from tada_torch.nn.checks.statistics import STATISTICS
+from tada_torch.nn.views.counters import find_counters
 
 # The margin of each statistic, in spans of its training range. It narrows as an excursion lasts.
 MARGINS = {("level", 8): 1.5, ("level", 64): 1.0, ("level", 256): 0.75, ("peak", 1): 2.0}
@@ -36,6 +37,8 @@ _PARTS, _MOST_WANDERING = 5, 0.3
 MOST_SPREAD_RANGE = 4.0
 # Shorter data counts as this long for that, so that a sensor which never rested is checked all the same.
 _LEAST_RESTING_ROWS = 128
+# An error code lies this many spans outside the training range, and this many times the usual value.
+_ERROR_SPANS, _ERROR_SIZES = 10.0, 1.5
 # A channel that changed fewer times than this says nothing of how long it may rest.
 LEAST_CHANGES = 8
 
@@ -46,6 +49,17 @@ def limits_of(found: np.ndarray, frame: np.ndarray, rows: np.ndarray, sample: np
     limits[2:, [st.LEVEL, st.PEAK, st.TROUGH]] *= _burstiness(rows, frame)
     _relax(limits, frame, sample)
     return limits
+
+
+def only_sensor_faults(limits: np.ndarray, frame: np.ndarray, channels: list[int]) -> None:
+    """Keep the checks for a silent or frozen sensor, and for readings that can only be error codes."""
+    peaks, others = (
+        slice(st.PEAK, st.ROUGHNESS),
+        [*range(st.HIGH, st.PEAK), *range(st.ROUGHNESS, len(STATISTICS))],
+    )
+    for c in channels:
+        limits[0, others, c], limits[1, others, c] = -np.inf, np.inf
+        limits[2:, peaks, c] = max(_ERROR_SPANS * span_of(frame)[c], _ERROR_SIZES * abs(frame[st.CENTRE, c]))
 
 
 def margin_rule(index: int, sign: int, span: np.ndarray) -> tuple[float, np.ndarray]:
@@ -125,8 +139,8 @@ def _relax(limits: np.ndarray, frame: np.ndarray, rows: np.ndarray) -> None:
             limits[0, :, c], limits[1, :, c] = -np.inf, np.inf
         if np.count_nonzero(changes) < LEAST_CHANGES:
             limits[1, st.FROZEN, c] = np.inf
-        elif np.mean(changes < 0) < 1e-3 * np.mean(changes > 0):  # A counter leaves its range by design.
-            limits[0, st.LEVEL :, c], limits[1, st.LEVEL :, c] = -np.inf, np.inf
         if np.count_nonzero(np.diff(readings > frame[st.DIVIDE, c])) < LEAST_CHANGES:
             limits[1, [st.HIGH, st.LOW], c] = np.inf
+    counters = find_counters(rows)
+    limits[0, st.LEVEL :, counters], limits[1, st.LEVEL :, counters] = -np.inf, np.inf
     limits[1, st.HIGH : st.LOW + 1, ~has_two_states(rows - frame[st.CENTRE], frame)] = np.inf

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tada_torch.nn.checks import statistics as st
 from tada_torch.nn.checks._frame import MEAN_CLIP, SPREAD_CLIP, frame_of, span_of
-from tada_torch.nn.checks._limits import limits_of
+from tada_torch.nn.checks._limits import limits_of, only_sensor_faults
 from tada_torch.nn.checks.plain import PlainChecks
 from tada_torch.nn.checks.runs import previous_readings, still_counts
 from tada_torch.nn.checks.screening import Screen, glitches, outlying_steps, standstills
@@ -51,6 +51,11 @@ def learn(checks: PlainChecks, series: Sequence[np.ndarray], screen: Screen) -> 
     state = {"frame": frame, "limits": limits, "still_limit": still[~is_standstill].max(), "fitted": 1.0}
     checks._store(torch.float64, **{name: torch.tensor(value) for name, value in state.items()})
     return np.split(faulty, bounds)
+
+
+def excuse(checks: PlainChecks, channels: list[int]) -> None:
+    """Have these channels alarm only if their sensor fails."""
+    only_sensor_faults(checks.limits.numpy(), checks.frame.numpy(), channels)
 
 
 def widened(checks: PlainChecks, series: Sequence[np.ndarray]) -> PlainChecks:

@@ -8,6 +8,8 @@ from tada_torch.nn.views.sums import column_quantiles
 from tada_torch.topology.graphs import correlation_graphs, is_complete
 
 _GROSS_DEVIATIONS = 6
+# Of a correlation matrix toward the identity, so that duplicated channels do no harm.
+_SHRINKAGE = 0.05
 
 
 def screened(rows: Tensor, contamination: float) -> Tensor:
@@ -48,6 +50,15 @@ def moments(
     root = torch.linalg.cholesky((correlation * kept.outer(kept)).fill_diagonal_(1))
     whitening = torch.linalg.solve_triangular(root, torch.eye(width, dtype=rows.dtype), upper=False).T
     return mean, deviation.masked_fill(counts == 0, torch.inf), whitening
+
+
+def symmetric_whitening(rows: Tensor) -> Tensor:
+    """The symmetric inverse root of the shrunk correlation: ZCA-cor (Kessy, Lewin and Strimmer, 2018)."""
+    rows = rows.nan_to_num()
+    gram = rows.T @ rows
+    norms = gram.diagonal().sqrt() + 1e-6
+    spreads, axes = torch.linalg.eigh(((1 - _SHRINKAGE) * gram / norms.outer(norms)).fill_diagonal_(1))
+    return (axes * spreads.rsqrt()) @ axes.T
 
 
 def filled(centred: Tensor, whitening: Tensor) -> Tensor:

@@ -28,7 +28,16 @@ QuickBlame = Callable[[np.ndarray, dict], np.ndarray]
 
 # A subclass may replace these and still give the same score for the same fitted state.
 _BESIDE_THE_SCORE = frozenset(
-    {"prepare", "re_prepare", "estimate", "re_estimate", "fit", "mark_fitted", "store"}
+    {
+        "become_further_state",
+        "prepare",
+        "re_prepare",
+        "estimate",
+        "re_estimate",
+        "fit",
+        "mark_fitted",
+        "store",
+    }
     | {"blame", "channel_scores", "center_scores", "evidence", "baseline", "direct_blame"}
     | {"feature_names", "features_of", "check_exportable", "usual_values", "extra_repr", "quick"}
 )
@@ -55,6 +64,8 @@ class Traits:
     standard_units: bool = False
     # A channel's usual blame in normal data, if it is more than that of one deviation.
     chance_blame: float = 0.0
+    # If not 0, the score at which the view alarms by itself, however the other views' scores vary.
+    own_limit: float = 0.0
 
     @classmethod
     def of(cls, view: View) -> Traits:
@@ -121,6 +132,11 @@ def re_estimate(view: View, summaries: Tensor) -> None:
     """`estimate` again, from summaries much like the last."""
     is_offered = hasattr(type(view), "re_estimate") and "estimate" not in _replaced_since(view, "re_estimate")
     _ability(view, "re_estimate" if is_offered else "estimate")(summaries)
+
+
+def become_further_state(view: View) -> None:
+    """Tell a fitted copy that its next fit adds a normal state to the original's, and may have few rows."""
+    _ability(view, "become_further_state")()
 
 
 def feature_names(view: View) -> list[str]:

@@ -1,5 +1,7 @@
 """The view of what a forecast misses, and the base of views that judge many such features one by one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -34,16 +36,23 @@ class ResidualView(ResidualViewUpgrade, View):
     # Real processes drift, so a block is more like its neighbours than new data will be.
     n_folds, fold_margin = 5, 0.05
 
+    inputs: list[int]
     usual: Tensor
     spread: Tensor
 
     def __init__(
-        self, name: str, window: int, n_channels: int, n_features: int, coupled: bool = True
+        self,
+        name: str,
+        window: int,
+        n_channels: int,
+        n_features: int,
+        coupled: bool = True,
+        inputs: Sequence[int] = (),
     ) -> None:
         super().__init__(name, whole_number(f"The window of the {name} view", window, LAGS + 2))
         self.n_channels, self.length = whole_number("n_channels", n_channels), window - LAGS
-        self.forecaster = Forecaster(n_channels, coupled)
-        self.coupled = bool(coupled)
+        self.forecaster = Forecaster(n_channels, coupled, inputs)
+        self.coupled, self.inputs = bool(coupled), self.forecaster.inputs
         self.register_buffer("usual", torch.zeros(n_features))
         self.register_buffer("spread", torch.ones(n_features))
 
@@ -85,7 +94,8 @@ class ForecastView(ResidualView):
     Each row is forecast from the four before it. The errors are whitened, so a channel that leaves its
     neighbours stands out even within its usual range. A channel's feature is the root mean square of its
     errors, `z` is that in training deviations, and the score is `mean(z ** 4) ** (1 / 4)`. Without
-    `coupled`, each channel is forecast and judged alone, which thousands of channels need.
+    `coupled`, each channel is forecast and judged alone, which thousands of channels need. The channels that
+    `inputs` number explain the others, and are not judged.
 
     >>> windows = torch.randn(200, 32, 3)
     >>> view = ForecastView(32, 3).fit(windows)
@@ -95,8 +105,10 @@ class ForecastView(ResidualView):
 
     squarings = _SQUARINGS
 
-    def __init__(self, window: int, n_channels: int, coupled: bool = True) -> None:
-        super().__init__("forecast", window, n_channels, n_channels, coupled)
+    def __init__(
+        self, window: int, n_channels: int, coupled: bool = True, inputs: Sequence[int] = ()
+    ) -> None:
+        super().__init__("forecast", window, n_channels, n_channels, coupled, inputs)
 
     def summarise(self, windows: Tensor) -> Tensor:
         signals = self._signals(windows)
@@ -112,6 +124,7 @@ class ForecastView(ResidualView):
         self._learn_features(summaries, _LEAST_SPREAD)
         # A slow sensor holds one reading through windows of every size, so each size would count it again.
         self.store(spread=self.spread * (1 + self.forecaster.slow_channels()))
+        self.spread[self.inputs] = torch.inf
 
     def score(self, summaries: Tensor) -> Tensor:
         return _forecast_score(self._deviations(summaries))
@@ -122,6 +135,7 @@ class ForecastView(ResidualView):
     def direct_blame(self, rows: Tensor) -> Tensor | None:
         # Whitening passes a fault on to the channel's neighbours. Its own forecast does not.
         surprises = self.forecaster.surprises(rows[None])
+        surprises[self.inputs] = 0
         beyond_chance = max(1.5, 1 + 3 / max(1, len(rows) - LAGS) ** 0.5)
         return surprises if surprises.max() > beyond_chance else None
 

@@ -1,14 +1,16 @@
 """A linear forecast of each row from the rows before it, which the forecast and pairs views share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tada_torch._compat.modules import ForecasterUpgrade
 from tada_torch.nn._fitted import FittedModule, as_arrays
-from tada_torch.nn.views._gaussian import filled
+from tada_torch.nn.views._gaussian import filled, symmetric_whitening
+from tada_torch.nn.views.counters import find_counters
 from tada_torch.nn.views.layout import Layout, Stretch
 from tada_torch.topology.graphs import is_complete
 
@@ -16,12 +18,12 @@ LAGS = 4
 
 # For each row, of the regression on all channels (Hoerl and Kennard, 1970), and of a channel's own weights.
 _RIDGE, _AUTOREGRESSION_RIDGE = 0.01, 1e-4
-# Of a correlation matrix toward the identity, so that duplicated channels do no harm.
-_SHRINKAGE = 0.05
 # In standard deviations. A signal that is forecast perfectly would alarm at its own rounding.
 _LEAST_ERROR = 1e-3
 # In standard deviations. A channel that never moved must alarm when it does, but not drown all others.
 _CAP, _CONSTANT_CAP = 1e4, 10.0
+# The inputs are taken to leave at least this share of an error, which is about what shrinkage leaves others.
+_LEAST_LEFT = 0.3
 # A channel's own past is used if this many rows, and this share of its readings, have all their lags.
 _LEAST_LAGGED_ROWS, _LEAST_LAGGED_SHARE = 20, 0.1
 
@@ -34,12 +36,13 @@ class Signals(NamedTuple):
     present: Tensor  # whether a residual was measured, and not filled
 
 
-class Forecaster(FittedModule):
+class Forecaster(ForecasterUpgrade, FittedModule):
     """An AR(4) forecast of each channel, then a ridge regression of its errors on the whole previous row."""
 
+    inputs: list[int]  # channels that only explain the others
     mean: Tensor
     deviation: Tensor  # infinite for a channel that was never seen
-    cap: Tensor
+    cap: Tensor  # 0 for a counter, which then always has its mean
     own_weights: Tensor  # [LAGS, D], all zero for a sensor that is too slow to have a recent past
     cross_weights: Tensor
     own_scale: Tensor  # root mean square error of the forecast from a channel's own past
@@ -48,9 +51,10 @@ class Forecaster(FittedModule):
     value_whitening: Tensor
     whitening: Tensor  # of the residuals; symmetric, so that each column still stands for its channel
 
-    def __init__(self, n_channels: int, coupled: bool = True) -> None:
+    def __init__(self, n_channels: int, coupled: bool = True, inputs: Sequence[int] = ()) -> None:
         """Unless `coupled`, each channel is forecast alone, and the matrices are empty."""
         super().__init__()
+        self.inputs = [int(channel) for channel in inputs]
         self.lags, size = LAGS, n_channels if coupled else 0
         for name in ("mean", "deviation", "cap", "own_scale", "scale", "rate"):
             self.register_buffer(name, torch.ones(n_channels))
@@ -103,7 +107,7 @@ class Forecaster(FittedModule):
         return torch.cat([self.mean, self.deviation, self.scale]).double().numpy().tobytes()
 
     def prepare(self, layout: Layout) -> None:
-        key = ("forecaster", layout.identity, len(self.whitening))
+        key = ("forecaster", layout.identity, len(self.whitening), *self.inputs)
         if key not in layout.shared.results:
             self._learn(layout.sample(gap=LAGS))
             layout.shared.results[key] = {name: value.clone() for name, value in self.named_buffers()}
@@ -119,7 +123,7 @@ class Forecaster(FittedModule):
         deviation = torch.where(constant, 1e-6 * mean.abs() + 1e-30, deviation).masked_fill(
             counts == 0, torch.inf
         )
-        cap = torch.where(constant, _CONSTANT_CAP, _CAP)
+        cap = torch.where(constant, _CONSTANT_CAP, _CAP) * ~torch.from_numpy(find_counters(rows.numpy()))
         self._store(torch.float64, mean=mean, deviation=deviation, cap=cap, fitted=torch.tensor(1.0))
 
         standard = self._standardise(rows[None])
@@ -134,7 +138,7 @@ class Forecaster(FittedModule):
         if not len(self.whitening):
             self._store(torch.float64, scale=self.own_scale, rate=errors.isfinite().sum(0) / n_rows)
             return
-        self._store(torch.float64, value_whitening=_whitening(standard[0]))
+        self._store(torch.float64, value_whitening=symmetric_whitening(standard[0]))
         measured = errors.isfinite().any(1, keepdim=True)
         previous = filled(standard, self.value_whitening)[0, LAGS - 1 : -1] * measured
         gram = previous.T @ previous + _RIDGE * n_rows * torch.eye(len(mean), dtype=rows.dtype)
@@ -142,7 +146,7 @@ class Forecaster(FittedModule):
         residuals = errors - previous @ cross_weights
         scale = _root_mean_square(residuals).clamp(min=_LEAST_ERROR).masked_fill(constant, 1.0)
         rate = residuals.isfinite().sum(0) / n_rows
-        whitening = _whitening(residuals / scale)
+        whitening = _whitening_given(residuals / scale, self.inputs)
         self._store(torch.float64, cross_weights=cross_weights, scale=scale, rate=rate, whitening=whitening)
 
     def _standardise(self, windows: Tensor) -> Tensor:
@@ -167,6 +171,20 @@ class Forecaster(FittedModule):
         if self.cross_weights.shape[0] == 0:
             return torch.zeros_like(values[:, :1])
         return values[:, self.lags - 1 : -1] @ self.cross_weights.to(values.dtype)
+
+
+def _whitening_given(residuals: Tensor, inputs: list[int]) -> Tensor:
+    """The other channels are first rid of what the inputs explain, so that following those is no surprise."""
+    if not inputs:
+        return symmetric_whitening(residuals)
+    residuals, removal = residuals.nan_to_num(), torch.eye(residuals.shape[1], dtype=residuals.dtype)
+    causes, identity = residuals[:, inputs], torch.eye(len(inputs), dtype=residuals.dtype)
+    gram = causes.T @ causes + _AUTOREGRESSION_RIDGE * len(causes) * identity
+    slopes = torch.linalg.solve(gram, causes.T @ residuals)
+    slopes[:, inputs] = 0
+    removal[inputs] -= slopes
+    removal /= _root_mean_square(residuals @ removal).clamp(min=_LEAST_LEFT)
+    return removal @ symmetric_whitening(residuals @ removal)
 
 
 def _root_mean_square(rows: Tensor) -> Tensor:
@@ -204,12 +222,3 @@ def _is_held(columns: np.ndarray) -> Tensor:
         jumps_about = np.diff(readings).var() > 0.2 * readings.var() and len(set(readings)) > 4
         held[channel] = is_steady and jumps_about
     return torch.from_numpy(held)
-
-
-def _whitening(rows: Tensor) -> Tensor:
-    """The symmetric inverse root of the shrunk correlation: ZCA-cor (Kessy, Lewin and Strimmer, 2018)."""
-    rows = rows.nan_to_num()
-    gram = rows.T @ rows
-    norms = gram.diagonal().sqrt() + 1e-6
-    spreads, axes = torch.linalg.eigh(((1 - _SHRINKAGE) * gram / norms.outer(norms)).fill_diagonal_(1))
-    return (axes * spreads.rsqrt()) @ axes.T

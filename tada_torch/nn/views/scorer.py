@@ -14,10 +14,16 @@ from tada_torch.nn._fitted import sparing_buffers
 from tada_torch.nn.checks import PlainChecks
 from tada_torch.nn.views import abilities
 from tada_torch.nn.views.base import View, in_dtype_of
+from tada_torch.nn.views.either import original
 from tada_torch.nn.views.fusion import implied_fusion
+from tada_torch.nn.views.running import Running
 from tada_torch.topology.windows import default_stride
 
 __all__ = ["Scorer"]
+
+# A view with a limit of its own has this `z` there, so that it adds next to nothing at `z = 0`. Stored models
+# rely on it.
+_OWN_MARGIN = 3.0
 
 
 class Scorer(ScorerUpgrade, nn.Module):
@@ -26,8 +32,8 @@ class Scorer(ScorerUpgrade, nn.Module):
     With one view the score is that view's. With several it is the sum of `weight * softplus(z - margin)`,
     where `z` is a view's score, or its logarithm, in standard deviations of its normal scores (see
     docs/recipes.md). A view with a shorter window sees the last rows. One of the `checks` that fires lifts
-    the score to its strength times the threshold. Work is done in the precision of the
-    fitted state, and scores are float32 only for float32 windows.
+    the score to its strength times the threshold. A window with a row that is not `running` scores 0.
+    Work is done in the precision of the fitted state, and scores are float32 only for float32 windows.
 
     >>> from tada_torch import TadaDetector
     >>> scorer = TadaDetector(window=20).fit(torch.randn(500, 4)).scorer_
@@ -40,6 +46,7 @@ class Scorer(ScorerUpgrade, nn.Module):
     threshold: Tensor
     channels: list[str]
     weights: list[float]
+    margins: list[float]  # beside that of the fusion
 
     def __init__(
         self,
@@ -48,6 +55,7 @@ class Scorer(ScorerUpgrade, nn.Module):
         stride: int | None = None,
         weights: Sequence[float] | None = None,
         checks: PlainChecks | None = None,
+        running: Running | None = None,
     ) -> None:
         super().__init__()
         if not views:
@@ -57,8 +65,9 @@ class Scorer(ScorerUpgrade, nn.Module):
         self.weights = [1.0] * len(views) if weights is None else [float(weight) for weight in weights]
         if len(self.weights) != len(views):
             raise ValueError(f"Give one weight for each of the {len(views)} views, got {len(self.weights)}.")
+        self.margins = [_OWN_MARGIN * bool(abilities.Traits.of(original(view)).own_limit) for view in views]
         self.fusion = implied_fusion(views)
-        self.checks = checks
+        self.checks, self.running = checks, running
         self.channels = [str(name) for name in channels]
         self.n_channels = len(self.channels)
         self.window = max(view.window for view in views)
@@ -94,7 +103,7 @@ class Scorer(ScorerUpgrade, nn.Module):
     def with_views(self, views: Sequence[View]) -> "Scorer":
         """A scorer like this one for other views, not yet calibrated. A further view has the weight 1."""
         weights = (self.weights + [1.0] * len(views))[: len(views)]
-        return Scorer(views, self.channels, self.stride, weights, self.checks)
+        return Scorer(views, self.channels, self.stride, weights, self.checks, self.running)
 
     def contribution(self, index: int, scores: Tensor) -> Tensor:
         """What the scores of view `index` add to the total."""
@@ -110,7 +119,7 @@ class Scorer(ScorerUpgrade, nn.Module):
         """The second half: `weight * softplus(z - margin)`."""
         if self.n_views == 1:
             return z
-        return self.weights[index] * self.fusion.softplus(z)
+        return self.weights[index] * self.fusion.softplus(z - self.margins[index])
 
     def usual_score(self, index: int) -> float:
         """The middle of a view's normal scores."""
@@ -143,7 +152,7 @@ class Scorer(ScorerUpgrade, nn.Module):
         """From the views' scores `[..., V]` to the total, in NumPy."""
         if self.n_views == 1:
             return lambda scores: scores[..., 0]
-        transform, margin = self.fusion.quick_transform(), self.fusion.margin
+        transform, margin = self.fusion.quick_transform(), self.fusion.margin + np.array(self.margins)
         offsets, scales, weights = (
             self.offsets.cpu().numpy(),
             self.scales.cpu().numpy(),
@@ -167,6 +176,8 @@ class Scorer(ScorerUpgrade, nn.Module):
         if self.checks is not None:
             strengths = self.checks(values, self.stride)
             total = torch.where(strengths > 1, torch.maximum(total, self.threshold * strengths), total)
+        if self.running is not None:
+            total = total.masked_fill(self.running(values).any(1), 0.0)
         return total
 
     def _checked(self, windows: Tensor) -> Tensor:

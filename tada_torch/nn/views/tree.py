@@ -1,5 +1,6 @@
 """The view of the pairs that persistence chooses: the edges at which H0 classes die."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +31,8 @@ _MOST_SHARING = 512
 _SAMPLED_ROWS, _LEAST_WINDOWS, _MOST_WINDOWS = 12_000, 8, 192
 # Pairs are measured in pieces of about this many values, to bound the memory.
 _PIECE_VALUES = 1 << 21
+# The spread of a pair that is not judged.
+_UNWATCHED = 1e30
 # The score is a power mean with the exponent 2 ** this, so that one edge stands out among thousands.
 _SQUARINGS = 3
 
@@ -53,8 +56,15 @@ class TreeView(ResidualView):
     usual: Tensor  # [D, D] correlations
     spread: Tensor  # of their Fisher transforms
 
-    def __init__(self, window: int, n_channels: int, signal: str = "residuals", coupled: bool = True) -> None:
-        super().__init__("pairs", window, n_channels, 0, coupled)
+    def __init__(
+        self,
+        window: int,
+        n_channels: int,
+        signal: str = "residuals",
+        coupled: bool = True,
+        inputs: Sequence[int] = (),
+    ) -> None:
+        super().__init__("pairs", window, n_channels, 0, coupled, inputs)
         self.signal = one_of("signal", signal, SIGNALS)
         self.least_variance, self.limit = LEAST_VARIANCE, MOST_CORRELATION
         # About the median of the greatest |z| among a channel's pairs.
@@ -87,7 +97,8 @@ class TreeView(ResidualView):
             for matrix, part in zip((usual, spread), moments, strict=True):
                 matrix[rows, later], matrix[later, rows] = part, part.T
         self.usual = usual.nan_to_num_().tanh_()
-        self.spread = spread.square_().add_(LEAST_SPREAD**2 / self.length).sqrt_().nan_to_num_(1e30)
+        self.spread = spread.square_().add_(LEAST_SPREAD**2 / self.length).sqrt_().nan_to_num_(_UNWATCHED)
+        self.spread[self.inputs] = self.spread[:, self.inputs] = _UNWATCHED
 
     def summarise(self, windows: Tensor) -> Tensor:
         signals = self._signals(windows)
