@@ -47,6 +47,7 @@ CHECK_RULES = {
     "least_still": 3.75,
     "least_readings": 8,
     "across_holes": False,
+    "most_turns": 1e30,
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tada_torch._checks import number_between
+from tada_torch._checks import number_between, warn_caller
 from tada_torch.detection._scoring.located import Replay, replay
 from tada_torch.fitting.assembly import assemble
 from tada_torch.fitting.fit import Fit, fit, rescore
@@ -62,8 +62,7 @@ def recalibrate(
     model: FittedModel, params: Mapping[str, Any], tables: Sequence[Table], alpha: float, delta: float
 ) -> None:
     scorer = on_cpu(model.scorer)
-    tables = [table.marked_by(scorer.running) for table in tables]
-    data = TrainingData(unbroken(tables, scorer.window), shared=Shared(progress=params["progress"]))
+    data = _further_data(model, params, tables, scorer.window)
     result = rescore(scorer, data, model.recipe, is_unseen=True)
     if scorer.checks is not None:  # These rows are normal, so no check may fire on them.
         model.scorer.checks = widened(scorer.checks, list(map(scorer.inputs, data.series))).to(
@@ -73,8 +72,8 @@ def recalibrate(
     model.warned = False
 
 
-def updated(model: FittedModel, tables: Sequence[Table]) -> FittedModel:
-    series = unbroken([table.marked_by(model.scorer.running) for table in tables], model.least_rows)
+def updated(model: FittedModel, params: Mapping[str, Any], tables: Sequence[Table]) -> FittedModel:
+    series = _further_data(model, params, tables, model.least_rows).series
     scorer = with_state(on_cpu(model.scorer), model.recipe, series)
     for rows in series if len(series) > 1 else ():
         # The longer stretches may have outweighed this one, which then gets a state to itself.
@@ -88,6 +87,25 @@ def updated(model: FittedModel, tables: Sequence[Table]) -> FittedModel:
             stacklevel=2,
         )
     return replace(model, scorer=scorer)
+
+
+def _further_data(
+    model: FittedModel, params: Mapping[str, Any], tables: Sequence[Table], least_rows: int
+) -> TrainingData:
+    """Rows that the user calls normal, screened as those of a fit are."""
+    series = unbroken([table.marked_by(model.scorer.running) for table in tables], least_rows)
+    data = TrainingData(series, params["contamination"], shared=Shared(progress=params["progress"]))
+    data = model.recipe.screen_further(on_cpu(model.scorer), data)
+    counts = sum(
+        (np.isnan(kept) & ~np.isnan(rows)).sum(0) for kept, rows in zip(data.series, series, strict=True)
+    )
+    if np.any(counts):
+        worst = model.scorer.channels[int(np.argmax(counts))]
+        warn_caller(
+            f"{np.sum(counts)} readings, most of them of {worst!r}, stand far from the rest of this data, "
+            "and were left out as faults. To have them count as normal, give just their rows to update."
+        )
+    return data
 
 
 def _marked(params: Mapping[str, Any], tables: Sequence[Table]) -> list[Table]:

@@ -398,7 +398,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
 
     @cpu_work()
     def _update(self, X: Any) -> None:
-        self._fitted = _learning.updated(self._model, as_tables(X, self._model.schema))
+        self._fitted = _learning.updated(self._model, self._params, as_tables(X, self._model.schema))
 
     def _check_settings(self) -> None:
         check_alpha(DEFAULT_ALPHA if self.alpha is None else self.alpha)

@@ -5,6 +5,8 @@ Alarms then come from the engine's latches, which follow each channel through ti
 an event. The engine also sees each score against its recent past, which tells a new fault from an old one.
 """
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -35,6 +37,8 @@ class AutoRecipe(ResidualRecipe, CheckRules):
     # And a single reading this many, since a real burst keeps the limits honest. A sentinel is thousands out.
     trusted_glitch_strictness: float = 10.0
     scan_glitch_strictness: float = 3.0
+    # There, only a lone episode of a kind is a fault. What comes back, as weekends do, is a habit.
+    trusted_episodes: int = 1
     # Faults that anyone can see may fill this share of such data, even if `contamination` is less.
     trusted_share: float = 0.25
     # A change that began within this many rows of its end, and holds, is the state that new data starts in.
@@ -61,8 +65,6 @@ class AutoRecipe(ResidualRecipe, CheckRules):
 
     def screen(self, scorer: Scorer, data: TrainingData) -> TrainingData:
         """Learn the checks, and blank the cells that they find faulty."""
-        from tada_torch.nn.checks.learning import learn  # It compiles kernels.
-
         checks = scorer.checks
         if checks is None:  # The copies that an update fits have none.
             return data
@@ -70,18 +72,24 @@ class AutoRecipe(ResidualRecipe, CheckRules):
         if scorer.running is not None:  # It is compared as it was read.
             turns[:, scorer.running.channel] = 0
         checks.turns, checks.folds = torch.from_numpy(turns), torch.from_numpy(folds)
-        faulty = learn(checks, list(map(checks.unwrapped_rows, data.series)), self._screen_for(data))
-        series = [
-            np.where(cells, np.nan, rows) if cells.any() else rows
-            for rows, cells in zip(data.series, faulty, strict=True)
-        ]
-        return replace(data, series=series, blanked=np.concatenate([cells.mean(1) for cells in faulty]))
+        return self._blanked(checks, data)
+
+    def screen_further(self, scorer: Scorer, data: TrainingData) -> TrainingData:
+        return self._blanked(copy.deepcopy(scorer.checks), data)
 
     def exclude_before_fit(self, data: TrainingData) -> np.ndarray:
         """Long runs of rows that are mostly blank. Their windows would score too low to pass for normal."""
         excluded = np.zeros(data.n_rows, dtype=bool)
         for start, stop in runs(data.blanked >= self.faulty_row_share) if data.blanked is not None else ():
             excluded[start:stop] = stop - start >= self.least_episode_rows
+        return excluded
+
+    def exclude_after_fit(
+        self, scorer: Scorer, data: TrainingData, held_out: Sequence[Sequence[np.ndarray]]
+    ) -> np.ndarray:
+        excluded = super().exclude_after_fit(scorer, data, held_out)
+        if not data.scanned:
+            excluded[-self.trusted_latest_rows :] = False
         return excluded
 
     def finish(self, scorer: Scorer) -> None:
@@ -95,6 +103,17 @@ class AutoRecipe(ResidualRecipe, CheckRules):
             ]
             excuse(scorer.checks, list(chain(inputs, *followers)))
 
+    def _blanked(self, checks: Any, data: TrainingData) -> TrainingData:
+        """The checks learn from the data, and the cells that they find faulty become missing."""
+        from tada_torch.nn.checks.learning import learn  # It compiles kernels.
+
+        faulty = learn(checks, list(map(checks.unwrapped_rows, data.series)), self._screen_for(data))
+        series = [
+            np.where(cells, np.nan, rows) if cells.any() else rows
+            for rows, cells in zip(data.series, faulty, strict=True)
+        ]
+        return replace(data, series=series, blanked=np.concatenate([cells.mean(1) for cells in faulty]))
+
     def _screen_for(self, data: TrainingData) -> "Screen":
         from tada_torch.nn.checks.screening import Screen
 
@@ -104,14 +123,16 @@ class AutoRecipe(ResidualRecipe, CheckRules):
             return Screen(
                 glitch_strictness=self.scan_glitch_strictness,
                 most_episodes=self.scan_episodes * data.scanned,
+                most_glitches=self.scan_episodes * data.scanned,
                 most_share=self.tolerated_share(data.contamination),
                 most_standstills=data.n_rows,
             )
         return Screen(
             strictness=self.trusted_strictness,
             glitch_strictness=self.trusted_glitch_strictness,
-            most_episodes=self.most_episodes,
+            most_episodes=self.trusted_episodes,
+            most_glitches=self.most_episodes,
             most_share=max(data.contamination, self.trusted_share),
-            most_standstills=self.most_episodes,
+            most_standstills=self.trusted_episodes,
             latest_rows=self.trusted_latest_rows,
         )

@@ -89,6 +89,10 @@ class Recipe(EngineRules, AdaptingRules, ABC):
         """The data without single cells that are plainly faulty. By default it stays as it is."""
         return data
 
+    def screen_further(self, scorer: Scorer, data: TrainingData) -> TrainingData:
+        """The same for the data of an update or a calibration. The fitted scorer stays as it is."""
+        return data
+
     @abstractmethod
     def exclude_before_fit(self, data: TrainingData) -> np.ndarray:
         """The rows that the views must not learn from, as far as the values alone tell."""

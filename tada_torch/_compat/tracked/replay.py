@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from tada_torch._compat.tracked.ends import faulty_spans
 from tada_torch._compat.tracked.evidence import Steps, Watch
 from tada_torch._compat.tracked.feeding import tracker_of, tracker_steps
 from tada_torch._compat.tracked.meter import RUN_FACTOR, still_counts
 from tada_torch._compat.tracked.tracker import Event, Tracker
-from tada_torch.detection._scoring.ends import faulty_spans
 from tada_torch.detection._scoring.located import CHECKS, Located, Replay
 from tada_torch.fitting.inputs import Table, long_pieces
 from tada_torch.fitting.model import FittedModel

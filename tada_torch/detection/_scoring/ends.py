@@ -79,19 +79,17 @@ def _excess(
 ) -> np.ndarray:
     """For each row, what it adds to the statistic beyond the usual, signed so that the fault is positive."""
     family, length = STATISTICS[index]
-    low, high = limits[:2, index]
+    ends = limits[:2, index]
+    middle = ends[np.isfinite(ends)].mean()  # One side may go unchecked.
     if family == "level":
-        terms, usual = centred.clip(frame[st.FLOOR], frame[st.CEILING]), (low + high) / 2
+        terms, usual = centred.clip(frame[st.FLOOR], frame[st.CEILING]), middle
     else:
-        clipped, usual = (
-            centred.clip(frame[st.SPREAD_FLOOR], frame[st.SPREAD_CEILING]),
-            np.exp((low + high) / 2),
-        )
+        clipped, usual = centred.clip(frame[st.SPREAD_FLOOR], frame[st.SPREAD_CEILING]), np.exp(middle)
         if family == "roughness":
             terms = np.abs(np.diff(clipped, prepend=np.nan))
         else:
-            middle = np.nanmedian(clipped[max(0, first - length + 1) : last + 1])
-            terms = np.abs(clipped - middle) / _MEAN_DISTANCE
+            centre = np.nanmedian(clipped[max(0, first - length + 1) : last + 1])
+            terms = np.abs(clipped - centre) / _MEAN_DISTANCE
     excess = np.nan_to_num(terms - usual)
     return excess if excess[max(0, first - length + 1) : first + 1].sum() > 0 else -excess
 

@@ -66,6 +66,10 @@ class Feeder:
         with cpu_work():
             self.state, self.waiting, self.seen = self.engine.start() | self.past, list[np.ndarray](), 0
 
+    def await_readings(self, n_rows: np.ndarray) -> None:
+        """After a restart: each channel's silence counts only after so many rows."""
+        self.state["runs"][statistics.SILENT, 0] = -torch.from_numpy(n_rows)
+
     def release(self) -> None:
         """Clear the latches, as their events have been closed."""
         self.state["step.latches"] = torch.zeros_like(self.state["step.latches"])

@@ -69,10 +69,14 @@ def replay(
         name: table.blank_scores() for name in (*(view.name for view in model.scorer.each_view()), CHECKS)
     }
     feeder, ledger, found = Feeder(model, memory), ledger_of(model), []
+    first_readings = np.isnan(table.values).argmin(0) if held_out is not None else np.empty(0)
     for start, stop in long_pieces(table, model.least_rows):
         values, events, blocks = table.values[start:stop], [], []
         if held_out:
             feeder.use(model, held_out.get(start, ()))
+        feeder.restart()
+        if held_out is not None:  # With nothing else to go by, a sensor that starts late has not failed.
+            feeder.await_readings(np.maximum(first_readings - start, 0))
         for fed in _blocks_of(feeder, values, True, progress):
             events += [event for _, opened, _ in entries(fed, ledger) for event in opened]
             blocks.append((fed.rows, fed.steps.view_scores))
@@ -101,6 +105,7 @@ def replayed_window_scores(model: FittedModel, table: Table, memory: int, progre
     feeder, window, scores = Feeder(model, memory), model.scorer.window, [np.empty(0)]
     scored = long_pieces(table, window)
     for start, stop in table.pieces:
+        feeder.restart()
         for fed in _blocks_of(feeder, table.values[start:stop], False, progress):
             if (start, stop) in scored:
                 scores.append(fed.steps.score[fed.rows >= window - 1])
@@ -108,7 +113,6 @@ def replayed_window_scores(model: FittedModel, table: Table, memory: int, progre
 
 
 def _blocks_of(feeder: Feeder, values: np.ndarray, to_the_end: bool, progress: bool) -> Iterator[Fed]:
-    feeder.restart()
     engine = feeder.engine
     size = max(CHUNK_VALUES * min(engine.stride, 8) // 32 // values.shape[1], 4 * engine.kept)
     with progress_bar(len(values) // engine.stride, "Scoring", progress) as bar:

@@ -20,6 +20,8 @@ class Rule(NamedTuple):
 
 
 GROSS = 30.0
+# So many episodes that fill this share of the data are one of its states, such as daylight.
+_AGAIN_AND_AGAIN, _STATE_SHARE = 3, 0.2
 
 
 def episodes(values: np.ndarray, rule: Rule) -> np.ndarray:
@@ -45,7 +47,9 @@ def _marked(length: int, starts: np.ndarray, stops: np.ndarray, peaks: np.ndarra
     gaps = np.maximum(rule.least_gap, rule.spans * 2 * rest)
     gaps[rule.most :] *= GROSS
     is_clear = peaks[order] - rest > gaps
-    is_clear &= (stops - starts)[order].cumsum() <= rule.most_share * length
+    shares = (stops - starts)[order].cumsum() / length
+    is_clear &= shares <= rule.most_share
+    is_clear[_AGAIN_AND_AGAIN - 1 :] &= shares[_AGAIN_AND_AGAIN - 1 :] <= _STATE_SHARE
     count = np.flatnonzero(is_clear[: max(rule.most, rule.most_gross)]).max(initial=-1) + 1
     marked = np.zeros(length, dtype=bool)
     for run in order[:count]:

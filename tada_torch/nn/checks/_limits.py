@@ -106,7 +106,7 @@ def _ranges_and_margins(found: np.ndarray, frame: np.ndarray, n_rows: int) -> np
             limits[1, index, (spread_range < 1e-6) | (spread_range > math.log(MOST_SPREAD_RANGE))] = np.nan
     limits[0], limits[1] = (
         np.nan_to_num(limits[0], nan=-np.inf, neginf=-np.inf),
-        np.nan_to_num(limits[1], nan=np.inf),
+        np.nan_to_num(limits[1], nan=np.inf, posinf=np.inf),
     )
     limits[2:] = np.nan_to_num(limits[2:], nan=1.0)
     return limits

@@ -34,9 +34,11 @@ def learn(checks: PlainChecks, series: Sequence[np.ndarray], screen: Screen) -> 
     frame = frame_of(cleaned)
     found, ends = _measure(checks, np.split(cleaned, bounds), frame, step)
 
-    outlying = outlying_steps(found, cleaned, frame, step, screen)
+    # The latest steps are not searched, and share the fate of the one before them.
+    count = max(1, int(np.sum(ends <= len(rows) - screen.latest_rows)))
+    outlying = outlying_steps(found[:count], cleaned, frame, step, screen)
     if outlying.any():
-        faulty |= outlying.repeat(np.diff(ends, prepend=0), axis=0)
+        faulty |= outlying.repeat(np.diff([0, *ends[: count - 1], len(rows)]), axis=0)
         frame = frame_of(np.where(faulty, np.nan, rows))
         found, ends = _measure(checks, np.split(cleaned, bounds), frame, step)
 

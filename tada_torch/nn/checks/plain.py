@@ -44,6 +44,7 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
             rules.run_factor,
         )
         self.least_readings, self.across_holes = rules.least_readings, rules.across_holes
+        self.most_turns = rules.most_turns
 
     def forward(self, windows: Tensor, stride: int) -> Tensor:
         """`windows` have been `unwrapped`. The last `stride` rows are the step."""
@@ -113,7 +114,7 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
 
     def unwrapped(self, values: Tensor) -> Tensor:
         """Angles without their jump at north: cut opposite to their usual values, or else folded in two."""
-        return _unwrapped(values, self.turns[0], self.turns[1], self.folds)
+        return _unwrapped(values, self.turns[0], self.turns[1], self.folds, self.most_turns)
 
     def unwrapped_rows(self, rows: np.ndarray) -> np.ndarray:
         """The same for NumPy. Without angles, these are the very same rows."""
@@ -126,7 +127,11 @@ class PlainChecks(PlainChecksUpgrade, FittedModule):
         if not turn:
             return values
         return _unwrapped(
-            torch.tensor(values, dtype=torch.float64), turn, middle, self.folds[channel].cpu()
+            torch.tensor(values, dtype=torch.float64),
+            turn,
+            middle,
+            self.folds[channel].cpu(),
+            self.most_turns,
         ).numpy()
 
     def _sums(self, values: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
@@ -168,8 +173,12 @@ def _rows_at(values: Tensor, places: Tensor) -> Tensor:
     return values.index_select(-2, places.flatten()).unflatten(-2, places.shape)
 
 
-def _unwrapped(values: Tensor, turn: Tensor, middle: Tensor, folds: Tensor) -> Tensor:
+def _unwrapped(values: Tensor, turn: Tensor, middle: Tensor, folds: Tensor, most_turns: float) -> Tensor:
     period = turn.masked_fill(turn == 0, 1.0)
     offset = values - middle
     offset = offset - period * (offset / period + 0.5).floor()
-    return torch.where(turn == 0, values, middle + torch.where(folds > 0, offset.abs(), offset))
+    return torch.where(
+        (turn == 0) | (values.abs() > most_turns * turn),
+        values,
+        middle + torch.where(folds > 0, offset.abs(), offset),
+    )

@@ -37,6 +37,7 @@ class Screen(NamedTuple):
     strictness: float = 1.0  # a factor on the margins of means and spreads
     glitch_strictness: float = 1.0  # and on that of single readings
     most_episodes: int = 0  # of one kind in one channel
+    most_glitches: int = 0
     most_share: float = 0.0  # of the rows
     most_standstills: int = 0
     # A change that began within this many rows of the end, and holds, is the state that new data starts in.
@@ -49,7 +50,9 @@ class Screen(NamedTuple):
 
     def rule(self, level: float, reach: int, least_gap: float, spans: float) -> Rule:
         most = self.most_episodes
-        return Rule(level, reach, least_gap, spans, most, _GROSS_ALLOWANCE * most, self.most_share)
+        return Rule(
+            level, reach, least_gap, spans, most, _GROSS_ALLOWANCE * self.most_glitches, self.most_share
+        )
 
 
 def glitches(rows: np.ndarray, screen: Screen) -> np.ndarray:
@@ -67,9 +70,9 @@ def glitches(rows: np.ndarray, screen: Screen) -> np.ndarray:
             margin = strictness * MARGINS["peak", 1]
             # A constant's span is only a guess, so it gets the benefit of the doubt twice.
             rule = screen.rule(level[c], 0, margin * span[c] * (1 if deviation[c] else strictness), margin)
-            marked = episodes(
-                sign * (rows[:, c] - centre[c]), rule._replace(most=len(rows)) if is_sentinel else rule
-            )
+            # Single readings are no state, however often they come.
+            rule = rule._replace(most=len(rows) if is_sentinel else screen.most_glitches)
+            marked = episodes(sign * (rows[:, c] - centre[c]), rule)
             if not is_sentinel:
                 _spare_latest(marked, st.SCALES[0], screen.latest_rows)
             faulty[:, c] |= marked
@@ -112,10 +115,7 @@ def outlying_steps(
                 is_far &= np.exp(extreme) > _WIDER * scatter
             for c in np.flatnonzero(applies & is_far):
                 rule = screen.rule(level[c], reach, least_gap[c], screen.strictness * spans)
-                these = episodes(sign * (values[:, c] - centre[c]), rule)
-                if screen.latest_rows:
-                    _spare_latest(these, 0, screen.latest_rows // step + reach)
-                marked[c] |= these
+                marked[c] |= episodes(sign * (values[:, c] - centre[c]), rule)
     # The mark reaches one step further, since a run may end anywhere in it.
     return maximum_filter1d(marked, 3, axis=1).T
 
@@ -129,9 +129,7 @@ def _outlying_runs(
         family == "frozen" and len(np.unique(readings[np.isfinite(readings)])) > LEAST_CHANGES
     ):
         return long_runs(lengths, step, rule._replace(most_share=screen.dead_share))
-    marked = long_runs(lengths, step, rule)
-    _spare_latest(marked, 0, screen.latest_rows // step + 2 * bool(screen.latest_rows))
-    return marked
+    return long_runs(lengths, step, rule)
 
 
 def standstills(still: np.ndarray, screen: Screen) -> np.ndarray:

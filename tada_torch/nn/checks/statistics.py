@@ -53,6 +53,8 @@ class CheckRules:
     # Whether a reading moves from its channel's last one, or only from the row before.
     # Channels may take turns.
     across_holes: bool = True
+    # An angle of more than this many turns is an error code, and is not wrapped on to the circle.
+    most_turns: float = 1.5
 
 
 # The rows of `PlainChecks.frame`, which says for each channel how its readings are taken.
