@@ -1,5 +1,9 @@
 # Real faults: every .npz run under DATA, and SKAB and TEP if they are there. docs/accuracy.md has the layout.
-skip: [dyedge_synthetic, eeg, hydraulic, pronto, ur3, oddwater]
+skip: [dyedge_synthetic, eeg]
+# These are reported apart from the others.
+newer: [hydraulic, pronto, ur3, oddwater]
+# These were not among the sources on which the constants of expected values were chosen.
+left_out: [asd, cranfield, skab, pronto]
 alphas: [0.01, 0.001, 0.05]
 curves: [Automatic]
 methods:
@@ -19,6 +23,7 @@ methods:
   Nearest of 2,048 rows: {kind: rival, name: nearest}
   Without the short forecast: {kind: auto, without: [12]}
   Without the longer forecasts: {kind: auto, without: [36, 132]}
+  Without expected values: {kind: auto, without: [expected]}
   Without pairs: {kind: auto, without: [68, 260]}
   All pairs in place of trees: {kind: auto, all_pairs: true}
   With topology too: {kind: auto, views: [auto, topology], graph: prewhitened}

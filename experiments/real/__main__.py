@@ -85,16 +85,25 @@ def _culprits_named(run: Run, scored: Scored) -> float:
     return float(np.mean(shares))
 
 
+def _means(table: pd.DataFrame) -> pd.DataFrame:
+    by_source = table.drop(columns="run").groupby(["method", "source"], sort=False).mean()
+    return by_source.groupby("method", sort=False).mean()
+
+
 def _report(experiment: Experiment, table: pd.DataFrame) -> None:
     by_source = table.drop(columns="run").groupby(["method", "source"], sort=False).mean()
-    means = by_source.groupby("method", sort=False).mean()
-    means["delay"] = table.groupby("method")["delay"].median()
+    older = table[~table["source"].isin(experiment.config["newer"])]
+    means = _means(older)
+    means["delay"] = older.groupby("method")["delay"].median()
     shown = means[[*_HEADLINE, "false alarms, short events", "delay", "seconds"]]
     note = (
-        f"{table['source'].nunique()} sources. Needless events are counted in 10,000 rows. The delay is the "
+        f"{older['source'].nunique()} sources. Needless events are counted in 10,000 rows. The delay is the "
         "median, in rows. Seconds are CPU time."
     )
     experiment.report("means", shown.reset_index().to_dict("records"), note)
+    for group in ("newer", "left_out"):
+        some = _means(table[table["source"].isin(experiment.config[group])])[_HEADLINE]
+        experiment.report(group, some.reset_index().to_dict("records"), ", ".join(experiment.config[group]))
     clear = means.filter(like="clear").filter(regex=r"[a-z]$").dropna()
     experiment.report("clear", clear.reset_index().to_dict("records"), "Events of strength 2 or more.")
     for column in (*_HEADLINE, "culprits", "seconds"):

@@ -82,18 +82,22 @@ def auto(
     train: np.ndarray,
     test: np.ndarray,
     alpha: float,
-    without: list[int] | None = None,
+    without: list[int | str] | None = None,
     all_pairs: bool = False,
     **options: Any,
 ) -> Scored:
-    """For the ablation, `without` leaves out the views with those windows, and `all_pairs` replaces trees."""
+    """For the ablation, `without` leaves out views by their windows, and `all_pairs` replaces trees.
+
+    The expected view shares its window with a forecast, and so goes by its name.
+    """
 
     def fewer(*arguments: Any) -> Any:
         views, weights, stride = choose(*arguments)
         for index, view in enumerate(views):
             if all_pairs and isinstance(view, TreeView):
                 views[index] = PairsView(view.window, view.n_channels, view.signal)
-        kept = [index for index, view in enumerate(views) if view.window not in (without or ())] or [0]
+        keys = [view.name if view.name == "expected" else view.window for view in views]
+        kept = [index for index, key in enumerate(keys) if key not in (without or ())] or [0]
         return Choice([views[index] for index in kept], [weights[index] for index in kept], stride)
 
     auto_views.choose = fewer

@@ -1,0 +1,2 @@
+# A wind turbine and an air handler, from `plants/` under DATA. There is nothing to set.
+small: {}
