@@ -71,7 +71,9 @@ def parse_timestamps(column: pa.ChunkedArray, name: str, options: Options) -> pd
         times = _parse_parts(column, name, options)
     else:
         pattern, texts = options.time_format, pd.Index(column.to_pandas())
-        times = pd.to_datetime(texts, format=pattern, errors="coerce", utc="%z" in pattern)
+        times = _zoned_like(
+            pd.to_datetime(texts, format=pattern, errors="coerce", utc="%z" in pattern), column
+        )
     unread = np.flatnonzero(times.isna() & column.is_valid().to_numpy())
     if len(unread):
         raise ValueError(
@@ -93,12 +95,11 @@ def _iso_type(column: pa.ChunkedArray) -> pa.DataType:
 
 
 def _zoned_like(times: pd.DatetimeIndex, column: pa.ChunkedArray) -> pd.DatetimeIndex:
-    """Keep an offset that all cells share, so that times read as they do in the file."""
+    """Keep the offset of the first cell, so that times read as in the file until the clocks change."""
     if times.tz is None:
         return times
-    endings = pc.unique(pc.utf8_slice_codeunits(column.drop_null(), -6)).to_pylist()
-    if len(endings) == 1 and re.fullmatch(r"[-+]\d\d:\d\d", endings[0]):
-        return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=_zone_seconds(endings[0]))))
+    if offset := re.search(r"[-+]\d\d:?\d\d$", "".join(column.drop_null()[:1].to_pylist())):
+        return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=_zone_seconds(offset[0]))))
     return times
 
 
