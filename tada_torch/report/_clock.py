@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tada_torch.fitting.inputs import Table
+from tada_torch.recipes.rows import runs
 
 # Plotly's dates are no finer than a tenth of a millisecond.
 _LEAST_DATE_STEP = 1.0
@@ -27,7 +28,7 @@ class Clock:
         x, is_date, title = _positions(table.times)
         if x is None or not np.isfinite(x).all() or (np.diff(x) < 0).any() or x[0] == x[-1]:
             x, is_date, title = np.arange(len(table.values), dtype=np.float64), False, "row"
-        return cls(x, is_date, title, np.array([start for start, _ in table.pieces[1:]], dtype=int))
+        return cls(x, is_date, title, rows_after_gaps(table))
 
     @cached_property
     def step(self) -> float:
@@ -51,6 +52,16 @@ class Clock:
         rows = self.after_gaps(most)
         return np.column_stack([self.end_of(rows - 1), self.x[rows]]).tolist()
 
+    def stops(self, is_off: np.ndarray | None, most: int = _MOST_SPANS) -> list[list[float]]:
+        """When the machine is off. Of too many the longest are kept, since joining would hide its runs."""
+        if is_off is None:
+            return []
+        # What the machine did during a gap in time is not known.
+        parts = zip(np.r_[0, self.breaks], np.split(is_off, self.breaks), strict=True)
+        rows = np.concatenate([start + runs(part) for start, part in parts])
+        first, stop = rows[np.sort(np.argsort(rows[:, 0] - rows[:, 1])[:most])].T
+        return self.spans(first, stop - 1, most)
+
     def spans(self, first: np.ndarray, last: np.ndarray, most: int = _MOST_SPANS) -> list[list[float]]:
         """Runs of rows in time order as `[from, to]`. Of too many, the closest are joined."""
         starts, ends = self.x[first], np.maximum.accumulate(self.end_of(last))  # Runs may overlap.
@@ -58,6 +69,11 @@ class Clock:
             apart = np.sort(np.argsort(ends[:-1] - starts[1:])[: most - 1])
             starts, ends = starts[np.r_[0, apart + 1]], ends[np.r_[apart, -1]]
         return np.column_stack([starts, ends]).tolist()
+
+
+def rows_after_gaps(table: Table) -> np.ndarray:
+    """From the source, since the table's own pieces also end where the machine stops."""
+    return np.array(() if table.source is None else table.source.breaks, dtype=int)
 
 
 def _positions(times: pd.Index | None) -> tuple[np.ndarray | None, bool, str]:

@@ -13,11 +13,14 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from tada_torch.detection import Explanation
 from tada_torch.detection.telling.advice import CLEAR_STRENGTH
 from tada_torch.fitting.inputs import Table, as_table
+from tada_torch.fitting.roles import parse_running
+from tada_torch.recipes.rows import runs
+from tada_torch.report._clock import rows_after_gaps
 
 __all__ = ["plot_event", "plot_scores"]
 
 _INK, _ALARM, _LABEL = "#27496d", "#d1495b", "#2a9d8f"
-_WEAK, _GAP = "#8793a1", "#b8912f"
+_WEAK, _GAP, _OFF = "#8793a1", "#b8912f", "#8e7cc3"
 _DIM_COLOURS = ("#27496d", "#e07a1f", "#2a9d8f", "#8e5ea2")
 _BINS = 1200
 _MOST_LINES = 16
@@ -25,14 +28,21 @@ _MOST_NAMES = 24
 
 
 def plot_scores(
-    X: Any, scores: np.ndarray, threshold: float | None = None, events: pd.DataFrame | None = None
+    X: Any,
+    scores: np.ndarray,
+    threshold: float | None = None,
+    events: pd.DataFrame | None = None,
+    *,
+    running: str | None = None,
 ) -> Figure:
     """Draw the channels of a series above its row scores, with the threshold, events and any labels.
 
     Long series are drawn by the range of each pixel column, so that no spike is lost. More than 16
-    channels are drawn as a heat map of how far each strays from its mean in each column.
+    channels are drawn as a heat map of how far each strays from its mean in each column. Give the
+    detector's `running` to have the rows in which the machine is off drawn as such.
     """
     table = as_table(X)
+    table = table if running is None else table.marked_by(parse_running(running, table.channels))
     scores = np.asarray(scores, dtype=np.float64)
     went_to = None if table.source is None or isinstance(X, Table) else table.source.source_rows
     if went_to is not None and scores.shape == went_to.shape:
@@ -43,6 +53,8 @@ def plot_scores(
         raise ValueError(
             f"Expected one score for each of {len(table.values)} rows, as from decision_function."
         )
+    if table.is_off is not None:  # Their score of 0 would read as perfect health.
+        scores = np.where(table.is_off, np.nan, scores)
     figure = Figure(figsize=(11, 6.2), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     if table.values.shape[1] <= _MOST_LINES:
@@ -50,7 +62,8 @@ def plot_scores(
     else:
         _draw_heat_map(top, table)
     _draw_range(bottom, *_binned(scores[:, None], 0), label="score")
-    if np.nanmin(scores) > 0 and np.nanmax(scores) > 30 * np.nanmedian(scores):
+    judged = scores[~np.isnan(scores)]
+    if len(judged) and judged.min() > 0 and judged.max() > 30 * np.median(judged):
         bottom.set_yscale("log")
     if threshold is not None:
         bottom.axhline(threshold, color=_ALARM, linestyle="--", linewidth=1, label="threshold")
@@ -60,14 +73,17 @@ def plot_scores(
         for chosen, colour, label in ((~weak, _ALARM, "event"), (weak, _WEAK, "weak event")):
             for axes in (top, bottom) if chosen.any() else ():
                 _shade(axes, starts[chosen], stops[chosen], (0, 1), colour, 0.2, label)
-    if gaps := [start for start, _ in table.pieces[1:]]:
-        for axes in (top, bottom):
-            _shade(axes, np.array(gaps), np.array(gaps), (0, 1), _GAP, 1, "gap in time")
+    for axes in (top, bottom):
+        if table.is_off is not None:
+            off = runs(table.is_off)
+            _shade(axes, off[:, 0], off[:, 1], (0, 1), _OFF, 0.2, "machine off")
+        if len(gaps := rows_after_gaps(table)):
+            _shade(axes, gaps, gaps, (0, 1), _GAP, 1, "gap in time")
     if table.labels is not None and table.labels.any():
         edges = np.flatnonzero(np.diff(table.labels, prepend=0, append=0))
         _shade(bottom, edges[::2], edges[1::2], (0, 0.04), _LABEL, 1, "labelled anomaly")
     bottom.set(ylabel="score", xlim=(0, len(scores)))
-    bottom.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
+    bottom.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=7, frameon=False, borderaxespad=0)
     _label_time(bottom, table.times, 0, 6)
     return figure
 
@@ -155,8 +171,9 @@ def _draw_lines(axes: Axes, values: np.ndarray, names: list[str], first_row: int
 
 def _draw_heat_map(axes: Axes, table: Table) -> None:
     length, count = table.values.shape
-    _, low, high = _binned(table.values, 0)
-    sample = table.values[:: max(1, length // 5000)].astype(np.float64)
+    values = table.values if table.is_off is None else np.where(table.is_off[:, None], np.nan, table.values)
+    _, low, high = _binned(values, 0)
+    sample = values[:: max(1, length // 5000)].astype(np.float64)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Channels with no values.
         mean, deviation = np.nanmean(sample, axis=0), np.nanstd(sample, axis=0)
     farthest = np.maximum(high - mean, mean - low) / np.where(deviation > 1e-12 * np.abs(mean), deviation, 1)
