@@ -1,18 +1,21 @@
 """A fleet at a glance: the machines, worst first, each with a strip of its events."""
 
+from collections.abc import Mapping
 from html import escape
 
 import pandas as pd
 
-from tada_torch.detection.findings import Findings
-from tada_torch.detection.telling.advice import CLEAR_STRENGTH, has_many_alarms
+from tada_torch.detection.telling.advice import CLEAR_STRENGTH
 from tada_torch.report._clock import Clock
-from tada_torch.report._text import Subject, grade, strength_text, table_html
+from tada_torch.report._text import Subject, strength_text, table_html
+from tada_torch.report.standing import Standing, fleet_mood, fleet_verdict
 
-_MOST_MARKS, _MOST_NAMED = 60, 3
+_MOST_MARKS, _MOST_STOPS = 60, 400
+_KEY = "Red is an event, grey a weak one, orange a drift, violet a machine that is off, and white no data."
 
 
-def fleet_html(subjects: list[Subject]) -> str:
+def fleet_html(subjects: list[Subject], standings: list[Standing], skipped: Mapping[str, str]) -> str:
+    """`skipped` has the reason for each machine that has no result."""
     clocks = [Clock.of(subject.findings.table) for subject in subjects]
     ranges = [clock.range for clock in clocks]
     first, last = min(start for start, _ in ranges), max(end for _, end in ranges)
@@ -20,42 +23,39 @@ def fleet_html(subjects: list[Subject]) -> str:
     is_shared = all(clock.is_date and clock.title == clocks[0].title for clock in clocks) and all(
         end - start > (last - first) / 10 for start, end in ranges
     )
-    strengths = [_gravity(subject.findings) for subject in subjects]
-    order = sorted(range(len(subjects)), key=lambda index: -strengths[index])
-    rows = (
-        _row(subjects[index], index, clocks[index], (first, last) if is_shared else ranges[index])
-        for index in order
+    order = sorted(range(len(subjects)), key=lambda index: standings[index].gravity, reverse=True)
+    rows = [
+        _row(subjects[i], standings[i], i, clocks[i], (first, last) if is_shared else ranges[i])
+        for i in order
+    ]
+    # A machine that nobody looked at must not be lost below all the healthy ones.
+    pressing = sum(one.mood != "quiet" for one in standings)
+    rows[pressing:pressing] = (
+        [escape(name), "", f"Skipped. {escape(reason)}"] for name, reason in skipped.items()
     )
     ends = " to ".join(
         f"{pd.Timestamp(round(end), unit='ms'):%Y-%m-%d %H:%M}" for end in (first, last) if is_shared
     )
-    headings = ["Machine", ends or "Each from its start to its end", "Strongest event"]
-    troubled = [subjects[index].name for index in order if strengths[index] >= CLEAR_STRENGTH]
-    mood = grade(max(strengths)) if max(strengths) else "quiet"
+    headings = ["Machine", ends or "Each from its start to its end", "Verdict"]
+    verdict = fleet_verdict({one.name: own for one, own in zip(subjects, standings, strict=True)}, skipped)
     return (
-        f'<section id="fleet"><div class="verdict {mood}"><p class="lead">'
-        f"{escape(_verdict(troubled, len(subjects)))}</p><p>Choose a machine to see its signals.</p></div>"
-        f'<div class="card">{table_html(headings, rows, "machines")}</div></section>'
+        f'<section id="fleet"><div class="verdict {fleet_mood(standings, skipped)}">'
+        f'<p class="lead">{escape(verdict)}</p><p class="hint">Choose a machine to see its signals.</p></div>'
+        f'<div class="card">{table_html(headings, rows, "machines")}'
+        f'<p class="note">{_KEY}</p></div></section>'
     )
 
 
-def _gravity(found: Findings) -> float:
-    """The strongest event's strength. Many weak alarms count as a clear event."""
-    return max([*found.events["strength"], CLEAR_STRENGTH if has_many_alarms(found) else 0])
-
-
-def _verdict(troubled: list[str], count: int) -> str:
-    if not troubled:
-        return f"Nothing stands out on any of the {count} machines."
-    more = len(troubled) - _MOST_NAMED
-    names = ", ".join(troubled[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
-    return f"Events stand out on {len(troubled)} of {count} machines: {names}."
-
-
-def _row(subject: Subject, index: int, clock: Clock, axis: tuple[float, float]) -> list[str]:
+def _row(
+    subject: Subject, standing: Standing, index: int, clock: Clock, axis: tuple[float, float]
+) -> list[str]:
     events = subject.findings.events
     clear = events["strength"] >= CLEAR_STRENGTH
-    spans = {"recorded": [list(clock.range)], "gap": clock.gaps(_MOST_MARKS)}
+    spans = {
+        "drift" if standing.drifting else "recorded": [list(clock.range)],
+        "off": clock.stops(subject.findings.table.is_off, _MOST_STOPS),
+        "gap": clock.gaps(_MOST_MARKS),
+    }
     for kind, own in (("weak", events[~clear]), ("clear", events[clear])):
         spans[kind] = clock.spans(own["start_row"].to_numpy(), own["end_row"].to_numpy(), _MOST_MARKS)
     scale = 100 / (axis[1] - axis[0])
@@ -65,11 +65,13 @@ def _row(subject: Subject, index: int, clock: Clock, axis: tuple[float, float]) 
         for kind, own in spans.items()
         for start, end in own
     )
-    told = '<span class="note">Nothing stands out</span>'
-    if _gravity(subject.findings) >= CLEAR_STRENGTH:
-        top = events.sort_values("rank").iloc[0]
-        strength = strength_text(top["strength"])
-        told = f'{escape(top["sentence"])} <span class="note">strength&nbsp;{strength}</span>'
+    told = escape(standing.verdict)
+    if standing.mood == "quiet":
+        told = f'<span class="note">{told}</span>'
+    if clear.any():
+        told += f' <span class="note">strength&nbsp;{strength_text(standing.strength)}</span>'
+    if standing.unchecked:
+        told += f"<div>Not checked: {escape('; '.join(standing.unchecked))}.</div>"
     return [
         f'<a href="#series-{index}">{escape(subject.name)}</a>'
         f'<div class="note">{clear.sum():,} clear, {(~clear).sum():,} weak</div>',

@@ -23,6 +23,11 @@ def pack(values: np.ndarray) -> list[Any]:
     return [origin, scale, _base64(((values - origin) / scale).astype("<f4"))]
 
 
+def number(value: float) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if math.isfinite(value) else None
+
+
 @dataclass(frozen=True)
 class Signals:
     """A bin of rows keeps its lowest and its highest value, so no spike is lost."""
@@ -30,6 +35,7 @@ class Signals:
     values: np.ndarray
     scores: np.ndarray
     clock: Clock
+    is_off: np.ndarray | None
 
     def cost(self, n_rows: int, n_channels: int) -> int:
         """The bytes that rows take unthinned, with their times and scores."""
@@ -45,6 +51,12 @@ class Signals:
             np.linspace(start, stop, bins + 1).astype(int), gaps[(start < gaps) & (gaps < stop)]
         )
 
+    def bins(self, edges: np.ndarray) -> dict[str, Any]:
+        return {
+            "x": _base64(self.clock.x[edges[:-1]].astype("<f8")),
+            "rowsPerBin": float(edges[-1] - edges[0]) / (len(edges) - 1),
+        }
+
     def stretch(self, edges: np.ndarray, channels: Sequence[int] | None = None) -> dict[str, Any]:
         """The bins' times, and `[low, high]` for the score and the channels; `[values]` if unthinned."""
         rows, starts = slice(edges[0], edges[-1]), edges[:-1] - edges[0]
@@ -56,13 +68,15 @@ class Signals:
                 return [block]
             return [extreme.reduceat(block, starts) for extreme in (np.fmin, np.fmax)]
 
+        if self.is_off is not None and len(starts) < len(values):
+            # In a bin that has both, the readings of a machine at rest would pass for a spike.
+            is_off = self.is_off[rows]
+            is_mixed = np.repeat(~np.logical_and.reduceat(is_off, starts), np.diff(edges))
+            values = np.where((is_off & is_mixed)[:, None], np.nan, values)
         ends = extremes(values)
         lines = {str(key): [pack(end[:, index]) for end in ends] for index, key in enumerate(keys)}
-        return {
-            "x": _base64(self.clock.x[edges[:-1]].astype("<f8")),
-            "rowsPerBin": len(values) / len(starts),
-            "lines": lines | {"score": [pack(end) for end in extremes(self.scores[rows])]},
-        }
+        lines["score"] = [pack(end) for end in extremes(self.scores[rows])]
+        return self.bins(edges) | {"lines": lines}
 
 
 def _base64(values: np.ndarray) -> str:

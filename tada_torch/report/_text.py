@@ -1,6 +1,7 @@
 """The words of the page for one series, and the places where its charts go. Every name is escaped here."""
 
 from collections.abc import Iterable
+from datetime import timezone
 from html import escape
 from typing import Any, NamedTuple
 
@@ -9,8 +10,11 @@ import pandas as pd
 
 from tada_torch.detection.findings import MOST_DESCRIBED, Findings
 from tada_torch.detection.telling import advice
+from tada_torch.detection.telling.changes import called
 from tada_torch.fitting.profile import Profile
 from tada_torch.io.series import format_duration
+from tada_torch.nn.views.either import original
+from tada_torch.report.standing import Standing
 
 _MOST_TABULATED, _SAMPLED_VALUES = 200, 400_000
 _BUTTONS = (
@@ -67,27 +71,41 @@ def warnings_html(warnings: list[str]) -> str:
     return f'<details class="warnings"{state}><summary>{count}</summary><ul>{items}</ul></details>'
 
 
-def subject_html(subject: Subject, index: int, is_fleet: bool, data: str) -> str:
+def subject_html(subject: Subject, standing: Standing, index: int, is_fleet: bool, data: str) -> str:
     found = subject.findings
-    mood = grade(found.events["strength"].max()) if len(found.events) else "quiet"
-    mood = "clear" if advice.has_many_alarms(found) else mood
     heading = f'<h2><a href="#">All machines</a> / {escape(subject.name)}</h2>' * is_fleet
     steps = "".join(f'<p class="step"><b>Next step.</b> {escape(step)}</p>' for step in subject.next_steps)
     buttons = "".join(
         f'<button data-move="{move}" title="{title}" aria-label="{title}">{face}</button>'
         for move, title, face in _BUTTONS
     )
-    about = "".join(f"<dt>{escape(key)}</dt><dd>{escape(text)}</dd>" for key, text in subject.about.items())
+    entries = subject.about | _roles(found)
+    about = "".join(f"<dt>{escape(key)}</dt><dd>{escape(text)}</dd>" for key, text in entries.items())
     return f"""<section class="subject" id="series-{index}"{" hidden" * is_fleet}>{heading}
-<div class="verdict {mood}"><p class="lead">{escape(advice.verdict(found))}</p>
+<div class="verdict {standing.mood}"><p class="lead">{escape(standing.verdict)}</p>
 <p>{escape(" ".join(advice.facts(found)))}</p>{steps}</div>
 <div class="columns">{_events_html(found)}<div class="charts">
+<div class="card why" hidden><h3></h3><p class="when"></p><div></div></div>
 <div class="card signals"><div class="tools"><select aria-label="Add a channel"></select>
-<span class="key"></span><span class="moves">{buttons}</span></div>
-<div class="heat"></div><div class="timeline"></div><p class="note resolution"></p></div>
-<div class="card why" hidden><h3></h3><div></div></div></div></div>
+<button class="add" hidden>Add</button><span class="key"></span><span class="moves">{buttons}</span></div>
+<div class="timeline"></div><p class="note resolution"></p><div class="heat"></div></div></div></div>
 <div class="card about"><h3>About this run</h3><dl>{about}</dl>{_channels_html(found)}</div>
 <script type="application/json">{data}</script></section>"""
+
+
+def _roles(found: Findings) -> dict[str, str]:
+    """What the owner said of the channels. The model has it, also after it was stored."""
+    scorer, roles = found.model.scorer, {}
+    inputs = {own for view in scorer.each_view() for own in getattr(original(view), "inputs", ())}
+    if inputs:
+        names = ", ".join(called(scorer.channels[own]) for own in sorted(inputs))
+        roles["Inputs"] = (
+            f"{names}. An input explains other channels, and is reported only if its sensor fails"
+        )
+    if (running := scorer.running) is not None:
+        name = called(scorer.channels[running.channel])
+        roles["Running"] = f"while {name} {running.comparison} {running.value:.12g}"
+    return roles
 
 
 def _events_html(found: Findings) -> str:
@@ -112,7 +130,7 @@ def _events_html(found: Findings) -> str:
     parts += items["weak"]
     if more := len(found.events) - len(events):
         parts.append(f'<p class="note">{more:,} weaker ones are only shaded. --events FILE lists all.</p>')
-    parts.append('<p class="note">Choose an event to zoom to it. Strength is 1 at the threshold.</p>')
+    parts.append('<p class="note hint">Choose an event to zoom to it. Strength is 1 at the threshold.</p>')
     return f'<nav class="events" aria-label="Events">{"".join(parts)}</nav>'
 
 
@@ -123,6 +141,8 @@ def _kind(event: dict[Any, Any]) -> str:
 def _when(found: Findings, event: dict[Any, Any]) -> str:
     rows, start, end = event["end_row"] - event["start_row"] + 1, event["start"], event["end"]
     if isinstance(start, pd.Timestamp):
+        if start.tz is not None and found.table.times is not None:  # As on the charts' axis.
+            start = start.tz_convert(timezone(found.table.times[0].utcoffset()))
         return f"{start} for {format_duration((end - start).total_seconds() + (found.table.period or 0), 2)}"
     return f"rows {start:,} to {end:,}" if found.table.times is None else f"{start} to {end}, {rows:,} rows"
 

@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from collections.abc import Mapping
 from html import escape
 from importlib.resources import files
 from typing import Any
@@ -14,12 +15,13 @@ from tada_torch.io.atomic import atomic_path, check_writable
 from tada_torch.report._data import chart_data
 from tada_torch.report._overview import fleet_html
 from tada_torch.report._text import Subject, subject_html, warnings_html
+from tada_torch.report.standing import Standing
 
 __all__ = ["Subject", "render_page", "write_report"]
 
 # Shared by all series of a page. Plotly adds 5 MB.
 _DATA_BYTES = 8_500_000
-_SCRIPTS = ("series.js", "charts.js", "timeline.js", "pictures.js", "page.js")
+_SCRIPTS = ("series.js", "charts.js", "heat.js", "timeline.js", "pictures.js", "page.js", "print.js")
 # The browser itself then refuses any request, whatever a name or a library might try.
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
@@ -44,18 +46,21 @@ def write_report(detector: TadaDetector, X: Any, path: str | os.PathLike[str], t
         temporary.write_text(page, "utf-8")
 
 
-def render_page(title: str, subjects: list[Subject], warnings: list[str]) -> str:
-    """Several subjects are a fleet: an overview comes first, and leads to each."""
+def render_page(
+    title: str, subjects: list[Subject], warnings: list[str], skipped: Mapping[str, str] | None = None
+) -> str:
+    """Several machines are a fleet: an overview comes first, leads to each, and says why any was skipped."""
     from plotly.offline import get_plotlyjs
 
-    is_fleet = len(subjects) > 1
-    sections = [fleet_html(subjects)] if is_fleet else []
+    is_fleet = len(subjects) > 1 or bool(skipped)
+    standings = [Standing.of(subject.findings) for subject in subjects]
+    sections = [fleet_html(subjects, standings, skipped or {})] if is_fleet else []
     shares = _shares([subject.findings.table.values.size for subject in subjects])
-    for index, (subject, share) in enumerate(zip(subjects, shares, strict=True)):
-        data = chart_data(subject.findings, int(share * _DATA_BYTES))
+    for index, (subject, standing, share) in enumerate(zip(subjects, standings, shares, strict=True)):
+        data = chart_data(subject.findings, standing.drifting, int(share * _DATA_BYTES))
         # With no "<" left, no name can end the script element.
         text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-        sections.append(subject_html(subject, index, is_fleet, text))
+        sections.append(subject_html(subject, standing, index, is_fleet, text))
     page = "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',

@@ -6,23 +6,7 @@ import pytest
 
 from tada_torch import TadaDetector
 from tada_torch.report import write_report
-
-TIMELINE = "section:not([hidden]) .timeline"
-
-
-def time_range(page, chart=TIMELINE):
-    return page.eval_on_selector(chart, "chart => chart.layout.xaxis.range")
-
-
-def lines(page):
-    """The named lines of the timeline, as they are drawn."""
-    traces = page.eval_on_selector(TIMELINE, "chart => chart.data.filter(trace => trace.name)")
-    return {trace["name"]: pd.Series(trace["y"], trace["x"], dtype=float) for trace in traces}
-
-
-def point_at(page, chart, across, down):
-    box = page.locator(f"{chart} .nsewdrag").first.bounding_box()
-    return box["x"] + across * box["width"], box["y"] + down * box["height"]
+from tests.report.reading import TIMELINE, lines, point_at, shapes, time_range
 
 
 def test_a_plant_file(plant, visit, tmp_path):
@@ -93,6 +77,7 @@ def test_a_thinned_series_keeps_spikes_and_shows_events_in_full(visit, tmp_path,
     heat = np.array(page.eval_on_selector(".heat", "chart => chart.data[0].z"))
     assert heat[7].argmax() / heat.shape[1] == pytest.approx(0.6, abs=0.01)
     assert heat[15].argmax() / heat.shape[1] == pytest.approx(0.247, abs=0.01)
+    page.locator(".heat").scroll_into_view_if_needed()
     page.mouse.click(*point_at(page, ".heat", 0.5, 15.5 / 20), delay=100)
     page.wait_for_selector(f"{TIMELINE} .annotation-text:has-text('channel 15')")
     spiked = lines(page)["channel 15"]
@@ -130,3 +115,40 @@ def test_a_fleet_on_a_phone_with_a_topology_event(visit, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
     page.go_back()
     page.wait_for_selector(".machines")
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    """The page of 38 channels with two events."""
+    random, path = np.random.default_rng(0), tmp_path_factory.mktemp("wide") / "report.html"
+    values = random.normal(size=(2000, 38))
+    values[500:600, :6] += 12
+    values[1400:1500, 20:26] += 8
+    write_report(TadaDetector(50, 25, views="level").fit(random.normal(size=(8000, 38))), values, path)
+    return path
+
+
+def test_the_chosen_event_is_in_view_and_framed_also_after_a_reload(wide, visit):
+    page = visit(wide)
+    page.click(".event >> nth=1")
+    for _ in range(2):
+        box = page.locator(".why").bounding_box()
+        assert 0 <= box["y"] < box["y"] + box["height"] <= 900
+        assert page.inner_text(".why h3").startswith("Event 2")
+        for chart in (TIMELINE, ".heat"):
+            (frame,) = shapes(page, "chosen", chart)
+            assert (frame["x0"], frame["x1"]) == pytest.approx((1400, 1500), abs=50)
+        page.reload()
+
+
+def test_the_keyboard_reaches_any_channel(wide, visit):
+    page = visit(wide)
+    page.click(".event >> nth=1")
+    before = set(lines(page))
+    page.focus("select")
+    for key in ("ArrowDown", "ArrowDown", "Enter"):
+        page.keyboard.press(key)
+    assert set(lines(page)) - before == {"channel 1"}
+    for key in ("ArrowDown", "Tab", "Space"):
+        page.keyboard.press(key)
+    assert set(lines(page)) - before == {"channel 0", "channel 1"}

@@ -1,4 +1,3 @@
-import json
 import re
 from base64 import b64decode
 from pathlib import Path
@@ -15,20 +14,12 @@ from tada_torch.report._clock import Clock
 from tada_torch.report._shape import find_story
 from tada_torch.report._signals import pack
 from tada_torch.report.page import Subject, render_page
+from tests.report.reading import data_of, unpack
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def data_of(page):
-    return [json.loads(text) for text in re.findall(r'<script type="application/json">(.*?)</script>', page)]
-
-
-def unpack(packed):
-    origin, scale, text = packed
-    return origin + scale * np.frombuffer(b64decode(text), "<f4").astype(float)
 
 
 def test_the_command_writes_what_was_read_chosen_and_warned_of(plant):
@@ -168,3 +159,14 @@ def test_the_figure_puts_the_scores_of_a_shuffled_frame_in_time_order(plant):
         for frame in (ordered, ordered.sample(frac=1, random_state=0))
     )
     np.testing.assert_allclose(*(figure.axes[1].lines[0].get_ydata() for figure in figures))
+
+
+@pytest.mark.parametrize("is_file", [False, True])
+def test_times_keep_the_first_offset_when_summer_time_begins(plant, is_file):
+    times = pd.date_range("2025-03-30 01:00", periods=1000, freq="10s", tz="Europe/Paris", name="time")
+    frame = plant[1][:1000].set_axis(times)
+    frame.to_csv("spring.csv")
+    write_report(plant[0], "spring.csv" if is_file else frame, "report.html")
+    page = Path("report.html").read_text("utf-8")
+    assert data_of(page)[0]["axis"]["title"] == "time at UTC+0100"
+    assert re.search(r'class="when">2025-03-30 02:2\d:\d\d\+01:00', page)

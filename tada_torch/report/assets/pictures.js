@@ -1,9 +1,10 @@
-// The pictures that fit an event: a trace against its usual band, a pair, or the graph beside its diagram.
+// The pictures that fit an event: a trace against its band, two channels against each other, or the graph beside its diagram.
 
 const LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false };
 
 function drawPictures(place, series, event) {
-  for (const chart of place.querySelectorAll(".js-plotly-plot")) Plotly.purge(chart);
+  // Not at once: plotly may still be at work on a picture that was drawn a moment ago.
+  for (const chart of place.querySelectorAll(".js-plotly-plot")) setTimeout(() => Plotly.purge(chart));
   place.replaceChildren();
   const row = () => element(place, "div", { className: "pictures" });
   const figures = [];
@@ -27,23 +28,42 @@ function drawPictures(place, series, event) {
       add(parent, "pair", "Each dot is a row. Channels that move together make a narrow cloud.", (chart) => drawPair(chart, series, picture));
       continue;
     }
-    const [low, high] = [picture.low, picture.high].map((end) => end !== null && series.format(picture.channel, end, 1e3));
-    const band = `Green is the usual band, ${low} to ${high}: three deviations either side of the mean.`;
-    const caption = !low ? "This channel has no usual value." : low === high ? `It is usually ${low}.` : band;
-    add(parent, "band", caption, (chart) => drawBand(chart, series, event, picture));
+    if (picture.kind === "chief") {
+      const caption = `Each dot is a row. Of all channels, ${series.channels[picture.channels[0]].name} says most about this one.`;
+      add(parent, "chief", caption, (chart) => drawChief(chart, series, picture));
+      continue;
+    }
+    if (picture.kind === "expected") {
+      const caption = "Green is what the other channels lead one to expect. Staying outside it for long raises an alarm.";
+      add(parent, "expected", caption, (chart) => drawBand(chart, series, event, picture));
+      continue;
+    }
+    add(parent, "band", usualCaption(series, event, picture), (chart) => drawBand(chart, series, event, picture));
   }
   for (const [chart, draw] of figures) draw(chart); // Only now do they have their widths.
 }
 
-function drawBand(chart, series, event, { channel, low, high }) {
-  const shown = series.thinned(channel, event.view, chart.clientWidth);
-  const [during] = shade(series, event.isClear ? "clear" : "weak", [event.span], event.view), shapes = [during];
-  if (low !== null) {
-    const style = { fillcolor: "#def1ee", line: { color: "rgba(42,157,143,0.6)", width: 1 }, layer: "below" };
-    shapes.push({ type: "rect", name: "usual", xref: "paper", x0: 0, x1: 1, yref: "y", y0: low, y1: high, ...style });
-    shapes.push({ ...during, fillcolor: "rgba(0,0,0,0)" });
-  }
-  plot(chart, lineTraces(series, channel, shown, "y"), {
+function usualCaption(series, event, { channel, low, high }) {
+  if (low === null) return "This channel has no usual value.";
+  const shown = series.whileRunning(series.thinned(channel, event.view, 400)), middle = (low + high) / 2;
+  const reach = Math.max(0, ...[...shown.low, ...shown.high].map((value) => Math.abs((value ?? middle) - middle)));
+  const ends = [low, high].map((end) => series.format(channel, end, 1e3));
+  // A band that is too thin to see is one value, whatever its last digits.
+  if (ends[0] === ends[1] || high - low < reach / 1000) return `It is usually ${Number(middle.toPrecision(6))}.`;
+  return `Green is the usual band, ${ends.join(" to ")}: three deviations either side of the mean.`;
+}
+
+/** Against the usual band from `low` to `high`, or against the expected one. */
+function drawBand(chart, series, event, { kind, channel, low = null, high }) {
+  const shown = series.whileRunning(series.thinned(channel, event.view, chart.clientWidth));
+  const band = kind === "expected" ? series.expected(channel, event.view, chart.clientWidth) : undefined;
+  const style = { fillcolor: "#def1ee", line: { color: "rgba(42,157,143,0.6)", width: 1 }, layer: "below" };
+  const shapes = [
+    ...(low === null ? [] : [{ type: "rect", name: "usual", xref: "paper", x0: 0, x1: 1, yref: "y", y0: low, y1: high, ...style }]),
+    ...shade(series, "off", series.spans.off, event.view),
+    ...shade(series, event.isClear ? "clear" : "weak", [event.span], event.view),
+  ];
+  plot(chart, lineTraces(series, channel, shown, "y", band), {
     height: 250, margin: { l: 52, r: 8, t: 8, b: 40 }, shapes, hovermode: "x", dragmode: false,
     xaxis: timeAxis(series, event.view, { title: { text: series.axis.isDate ? "" : plain(series.axis.title), standoff: 4, font: { size: 11 } } }),
     yaxis: namedAxis(series.channels[channel].name),
@@ -66,6 +86,16 @@ function drawPair(chart, series, pair) {
     dots(pair.during, pair.duringName, { color: RED, size: 4, opacity: 0.7 }),
   ];
   plot(chart, traces, { height: 270, margin: { l: 52, r: 8, t: 24, b: 40 }, xaxis, yaxis, showlegend: true, legend: LEGEND });
+}
+
+function drawChief(chart, series, picture) {
+  const [xaxis, yaxis] = picture.channels.map((channel) => namedAxis(series.channels[channel].name));
+  const traces = [
+    dots(picture.usual, "normal", { color: GREY, size: 4, opacity: 0.45 }),
+    dots(picture.expected, "expected", { color: GREEN, size: 5, symbol: "circle-open" }),
+    dots(picture.during, "this event", { color: RED, size: 5, opacity: 0.8 }),
+  ];
+  plot(chart, traces, { height: 250, margin: { l: 52, r: 8, t: 24, b: 40 }, xaxis, yaxis, showlegend: true, legend: LEGEND });
 }
 
 function drawGraph(chart, series, shape) {

@@ -44,21 +44,29 @@ class Series {
   constructor(data) {
     Object.assign(this, data);
     this.lines = new Map();
-    const closeUps = this.events.map((event) => event.closeUp).filter(Boolean);
+    const closeUps = this.events.flatMap((event) => [event.closeUp, event.closeBands]).filter(Boolean);
     this.closeUps = closeUps.sort((one, other) => other.rowsPerBin - one.rowsPerBin); // The finest come last.
-    for (const stretch of [this.whole, ...closeUps]) stretch.x = new Float64Array(bytesOf(stretch.x));
+    this.overviews = [this.whole, this.bands].filter(Boolean);
+    for (const stretch of [...this.overviews, ...closeUps]) stretch.x = new Float64Array(bytesOf(stretch.x));
   }
 
-  /** A channel by its number, or "score". */
+  /** A channel's expected band as `thinned` gives it, if it has one. */
+  expected(channel, range, columns) {
+    const key = `expected ${channel}`;
+    return this.bands?.lines[key] && this.thinned(key, range, columns);
+  }
+
+  /** A channel by its number, its band as "expected 3", or "score". */
   line(key) {
     if (this.lines.has(key)) return this.lines.get(key);
+    const whole = this.overviews.find((own) => key in own.lines);
     const lineOf = ({ x, lines, rowsPerBin }) => {
       const [low, high = low] = lines[key].map(unpack);
       return { x, low, high, rows: new Float64Array(x.length).fill(rowsPerBin) };
     };
-    let line = lineOf(this.whole);
+    let line = lineOf(whole);
     for (const closeUp of this.closeUps.filter((own) => key in own.lines)) {
-      const next = this.whole.x[countBelow(this.whole.x, closeUp.x.at(-1) + this.axis.step * 1e-3)] ?? Infinity;
+      const next = whole.x[countBelow(whole.x, closeUp.x.at(-1) + this.axis.step * 1e-3)] ?? Infinity;
       const [from, to] = [closeUp.x[0], next].map((x) => countBelow(line.x, x));
       line = patched(line, [{ from, to, line: lineOf(closeUp) }]);
     }
@@ -94,13 +102,25 @@ class Series {
     return shown;
   }
 
+  /** A thinned line without the points that touch a stop. Readings at rest would flatten the others. */
+  whileRunning(shown) {
+    const ends = this.spans.off.map(([, end]) => end), slack = this.axis.step / 2;
+    const isOff = shown.x.map((x, i) => this.spans.off[countBelow(ends, x + slack)]?.[0] < (shown.x[i + 1] ?? x + this.axis.step) - slack);
+    const [low, high] = [shown.low, shown.high].map((values) => values.map((value, i) => (isOff[i] ? null : value)));
+    return { ...shown, low, high };
+  }
+
   /** For each column, how many training deviations the channel's farthest reading is from its mean. */
   strayed(channel, [from, to], columns) {
     const line = this.line(channel), { mean, deviation } = this.channels[channel];
     const cells = new Array(columns).fill(null), scale = columns / (to - from);
     if (mean === null) return cells;
     const unit = Math.max(deviation, 1e-6 * Math.abs(mean)) || 1e-6;
-    for (let i = Math.max(0, countBelow(line.x, from) - 1); i < line.x.length && line.x[i] < to; i++) {
+    const { off } = this.spans;
+    for (let i = Math.max(0, countBelow(line.x, from) - 1), next = 0; i < line.x.length && line.x[i] < to; i++) {
+      while (off[next]?.[1] <= line.x[i]) next++;
+      // A machine at rest is far from usual, and that is no news.
+      if (off[next]?.[0] <= line.x[i] && (line.x[i + 1] ?? this.range[1]) <= off[next][1] + this.axis.step / 2) continue;
       const far = Math.max(line.high[i] - mean, mean - line.low[i]) / unit;
       if (Number.isNaN(far)) continue;
       const first = Math.floor((line.x[i] - from) * scale);
