@@ -166,20 +166,21 @@ def _report(
 ) -> None:
     """Score, print and write. A series that fails is named, and the others' results are kept."""
     has_machines = any(series.source_positions is not None for series in wanted.values())
-    results, failed = Results(is_fleet=len(wanted) > 1 or has_machines), list(wanted.failures)
+    results = Results(is_fleet=len(wanted) > 1 or has_machines, skipped=dict(wanted.failures))
     for name, series in wanted.items():
         try:
             results.add(name, *work(name, series), trained_on)
         except ValueError as error:
             if len(wanted) == 1:
                 raise
-            failed.append(name)
+            results.skipped[name] = str(error)
             warnings.warn(f"skipped {name}: {error}", stacklevel=1)
             continue
         if getattr(args, "auto", False) and len(wanted) == 1:
             print(f"Chosen: {results.about[name]['Chosen']}.")
         results.print(name)
     if results.found:
+        results.print_fleet()
         written = results.write(args.out, args.events, args.report, _named(list(results.found)), args.warned)
         if args.command == "detect" and not args.auto and not args.views:
             print(_BLIND_SPOT)
@@ -188,7 +189,7 @@ def _report(
             if written
             else "Use --report report.html to see them, or --out scores.csv."
         )
-    if failed:
+    if failed := list(results.skipped):
         raise ValueError(f"There are no results for {_named(failed)}; the warnings above say why.")
 
 

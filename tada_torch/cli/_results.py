@@ -23,6 +23,7 @@ class Results:
     steps: dict[str, list[str]] = field(default_factory=dict)
     about: dict[str, dict[str, str]] = field(default_factory=dict)
     is_fleet: bool = False
+    skipped: dict[str, str] = field(default_factory=dict)  # why each of these has no result
 
     def add(self, name: str, detector: TadaDetector, found: Findings, trained_on: str | None) -> None:
         """`trained_on` says what the detector was fitted on, unless that was this very series."""
@@ -48,6 +49,14 @@ class Results:
         for step in self.steps[name]:
             print(step)
 
+    def print_fleet(self) -> None:
+        """After several machines, the verdict of the report's overview."""
+        if len(self.found) + len(self.skipped) > 1:
+            from tada_torch.report.standing import Standing, fleet_verdict
+
+            standings = {name: Standing.of(found) for name, found in self.found.items()}
+            print(f"\n{fleet_verdict(standings, self.skipped)}")
+
     def write(
         self, scores: str | None, events: str | None, report: str | None, title: str, warned: list[str]
     ) -> list[str]:
@@ -64,7 +73,7 @@ class Results:
 
                 subjects = [page.Subject(n, self.found[n], self.steps[n], self.about[n]) for n in self.found]
                 files.enter_context(atomic_path(report)).write_text(
-                    page.render_page(title, subjects, warned), "utf-8"
+                    page.render_page(title, subjects, warned, self.skipped), "utf-8"
                 )
         return [path for path in (scores, events, report) if path]
 
