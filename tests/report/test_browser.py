@@ -44,12 +44,12 @@ def test_a_plant_file(plant, visit, tmp_path):
     page.mouse.down()
     page.mouse.move(*point_at(page, TIMELINE, 0.75, 0.5), steps=3)
     page.mouse.up()
-    page.wait_for_function(f"document.querySelector('.timeline').data[0].x.length < {len(drawn) / 3}")
+    page.wait_for_function(f"() => document.querySelector('.timeline').data[0].x.length < {len(drawn) / 3}")
     dragged = [(pd.Timestamp(time) - start) / (end - start) for time in time_range(page)]
     assert dragged == pytest.approx([0.5, 0.75], abs=0.02)
 
     page.mouse.dblclick(*point_at(page, TIMELINE, 0.5, 0.5), delay=20)
-    page.wait_for_function(f"document.querySelector('.timeline').layout.xaxis.range[0] == '{whole[0]}'")
+    page.wait_for_function(f"() => document.querySelector('.timeline').layout.xaxis.range[0] == '{whole[0]}'")
 
     page.click(".event:has-text('stopped following')")
     before, during = page.eval_on_selector(
