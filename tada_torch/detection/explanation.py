@@ -62,7 +62,7 @@ class Explanation:
 
     def led_by(self, moved: list[str], table: Table, names: list[str]) -> "Explanation":
         """With these channels first. Those of another event in the same rows may score higher."""
-        if not moved or self.channels.index[0] in moved:
+        if not moved or self.channels.index[0] == moved[0]:
             return self
         channels = self.channels[[*moved, *(name for name in self.channels.index if name not in moved)]]
         top, rows = list(channels.index[:6]), slice(self.context_row, self.context_row + len(self.context))
@@ -85,11 +85,7 @@ def explain_rows(
 ) -> Explanation:
     views = scorer.each_view()
     loud_windows, parts = [], []
-    first, last = next((piece for piece in table.pieces if piece[1] > (start_row + end_row) // 2), (0, 0))
-    if first > end_row or not last:
-        raise ValueError(
-            "The machine is off in these rows, so they were not judged. Give rows in which it runs."
-        )
+    first, last = piece_of(table, start_row, end_row)
     for index, layout in enumerate(layouts_of(scorer, [table.values[first:last]])):
         if last - first < layout.window:
             loud_windows.append(torch.empty(0))
@@ -132,6 +128,18 @@ def explain_rows(
         *(kinds[0], start_row, end_row, channels, context, rows.start, pairs),
         *(centers.sort_values("score", ascending=False), shape.diagram, shape.normal_diagram),
     )
+
+
+def piece_of(table: Table, start_row: int, end_row: int) -> tuple[int, int]:
+    """The unbroken stretch that speaks for these rows: the one with most of them."""
+    first, stop = max(
+        table.pieces, key=lambda piece: min(piece[1], end_row + 1) - max(piece[0], start_row), default=(0, 0)
+    )
+    if first > end_row or stop <= start_row:
+        raise ValueError(
+            "The machine is off in these rows, so they were not judged. Give rows in which it runs."
+        )
+    return first, stop
 
 
 def direct_blame(scorer: Scorer, values: np.ndarray, start: int) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """One scored series: its row scores, its events, and what changed in each."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,9 +10,11 @@ import pandas as pd
 from tada_torch._checks import whole_number
 from tada_torch.detection._scoring.adaptive import AdaptivePass
 from tada_torch.detection._scoring.located import CHECKS, Located, Replay, replay
-from tada_torch.detection.explanation import Explanation, explain_rows
-from tada_torch.detection.telling.changes import event_changes, find_changes, sentence
+from tada_torch.detection.explanation import Explanation, explain_rows, piece_of
+from tada_torch.detection.telling.blame import event_changes, find_changes
+from tada_torch.detection.telling.changes import sentence
 from tada_torch.detection.telling.event_table import event_table
+from tada_torch.detection.telling.scene import Scene
 from tada_torch.fitting.assembly import in_rows
 from tada_torch.fitting.inputs import Table
 from tada_torch.fitting.model import FittedModel
@@ -24,7 +25,8 @@ from tada_torch.recipes import RowScores
 # Naming channels takes some milliseconds for each event, so only this many of the strongest get them.
 MOST_DESCRIBED = 100
 
-_MOST_ROWS_COMPARED = 4000
+# An event is compared with this many times its own length of earlier rows, within these bounds.
+_TIMES_COMPARED, _LEAST_ROWS_COMPARED, _MOST_ROWS_COMPARED = 3, 300, 4000
 
 
 @dataclass
@@ -151,15 +153,11 @@ class Findings:
             scorer = self.adaptive.scorer_at(start, end)
             is_accepted = any(start < row <= end + scorer.window for row in self.adaptive.accepted)
         why = explain_rows(on_cpu(scorer), model.baselines, self.table, start, end)
-        during, context = self._compared_rows(start, end)
+        scene = self._scene(start, end)
         if tracked is None:
-            changes = find_changes(
-                self.table.values[during], context, model.profile, why.channels[names].to_numpy(), names
-            )
+            changes = find_changes(scene, why.channels[names].to_numpy())
         else:
-            rows = self.table.values[tracked.origin :]
-            during = slice(during.start - tracked.origin, during.stop - tracked.origin, during.step)
-            changes = event_changes(tracked.event, rows, 0, during, context, model)
+            changes = event_changes(tracked.event, scene, 0)
             why = why.led_by(
                 [change.channel for change in changes if change.channel and change.kind != "odd"],
                 self.table,
@@ -178,17 +176,12 @@ class Findings:
         nearby = self.model.row_scores(Table(table.values[low : stop + 2 * scorer.window]), Shared())
         return nearby.alarm_score[first - low : stop - low] > self.threshold
 
-    def _compared_rows(self, start: int, end: int) -> tuple[slice, np.ndarray]:
-        """Some rows of an event, and the values of the quiet rows round it."""
-        values, reach = self.table.values, min(max(3 * (end - start), 300), _MOST_ROWS_COMPARED)
-        before, after = (
-            np.arange(max(0, start - reach), start),
-            np.arange(end + 1, min(len(values), end + reach)),
-        )
-        quiet = ~self._alarms_between(max(0, start - reach), min(len(values), end + 1 + reach))
-        before, after = (rows[quiet[rows - max(0, start - reach)]] for rows in (before, after))
-        context = before if len(before) >= reach / 3 else np.concatenate([before, after])
-        # The ends of an event are blurred by the windows, so its middle speaks for it.
-        margin = (end - start) // 8 if end - start > 48 else 0
-        every = math.ceil((end + 1 - start - 2 * margin) / (4 * _MOST_ROWS_COMPARED))
-        return slice(start + margin, end + 1 - margin, every), values[context]
+    def _scene(self, start: int, end: int) -> Scene:
+        """Within one piece, since rows beyond a gap in time or a stop are not just before an event."""
+        first, stop = piece_of(self.table, start, end)
+        start, end = max(start, first), min(end, stop - 1)
+        reach = min(max(_TIMES_COMPARED * (end - start), _LEAST_ROWS_COMPARED), _MOST_ROWS_COMPARED)
+        low, values = max(first, start - reach), self.table.values
+        before = values[low:start]
+        quiet = before[~self._alarms_between(low, start)] if len(before) else before
+        return Scene(self.model, values[first:stop], start - first, end + 1 - first, before, quiet)

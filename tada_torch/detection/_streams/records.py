@@ -11,13 +11,17 @@ import torch
 
 from tada_torch.detection._scoring.feeding import ledger_of, patience_of
 from tada_torch.detection.explanation import direct_blame
-from tada_torch.detection.telling.changes import event_changes, find_changes, sentence
+from tada_torch.detection.telling.blame import checked_rows, event_changes, find_changes
+from tada_torch.detection.telling.changes import sentence
+from tada_torch.detection.telling.misfits import misfit_rows
+from tada_torch.detection.telling.scene import Scene
 from tada_torch.engine.ledger import MOST_WAITING, Event, Ledger
 from tada_torch.engine.rules import STALL_STRENGTH
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.scoring import cpu_work, on_cpu
 from tada_torch.io.models import prefixed, under
 from tada_torch.io.series import format_duration
+from tada_torch.nn import Scorer
 
 # The rows from before an event that are kept to compare it with.
 _CONTEXT_ROWS = 512
@@ -75,6 +79,7 @@ class Story:
     blame: np.ndarray  # for an event whose evidence names no channel
     context: np.ndarray  # rows from before it
     told_at: int  # the row at which it was last described
+    lead: int = 0  # how many rows of the fault had come when it opened
 
 
 class Recorder:
@@ -106,7 +111,7 @@ class Recorder:
             is_due = story.told_at == event.opened and age >= min(patience_of(self._model()), _CONTEXT_ROWS)
             is_fresh_check = any(first == row for first, _, _ in _firings(event)) and age > 0
             if is_due or is_fresh_check:
-                self._describe(event, story, recent, row, age)
+                self._describe(event, story, recent, row)
 
     def close(self, row: int, time: Any, state: str = "close") -> None:
         for event in self.ledger.release([], []):
@@ -151,15 +156,19 @@ class Recorder:
         self.silence = state["silence"]
 
     def _open(self, event: Event, recent: np.ndarray, time: Any) -> None:
-        scorer = self._model().scorer
-        if event.is_stall or self._model().recipe.is_latched:
+        model = self._model()
+        scorer = model.scorer
+        if event.is_stall or model.recipe.is_latched:
             blame, window = np.zeros(scorer.n_channels), min(view.window for view in scorer.each_view())
+            checked = checked_rows(event, model, recent, event.opened - len(recent) + 1).values()
+            since = [len(recent) - int(faulty[0]) for _, faulty in checked]
+            lead = max(_newest_rows(scorer, window), misfit_rows(model, recent, list(event.blame)), *since)
         else:
             blame, window = self._loudest_view(recent)
-        length = max(scorer.stride, window // 3, 2)
-        context = recent[: -max(window, length, *(age for _, age, _ in _firings(event)))][-_CONTEXT_ROWS:]
-        story = self.stories[event.number] = Story(time, [], "", blame, context.copy(), event.opened)
-        self._describe(event, story, recent, event.opened, length)
+            lead = _newest_rows(scorer, window)
+        context = recent[: -max(window, lead)][-_CONTEXT_ROWS:].copy()
+        story = self.stories[event.number] = Story(time, [], "", blame, context, event.opened, lead)
+        self._describe(event, story, recent, event.opened)
         self.waiting.append(_record(event, story, event.opened, time))
 
     def _close(self, event: Event, row: int, time: Any) -> None:
@@ -180,20 +189,18 @@ class Recorder:
             loudest in model.baselines
         ):  # A stream made from a bare scorer lacks what some views need for this.
             blame = view.evidence(windows[loudest], model.baselines[loudest]).channels
-        direct = direct_blame(scorer, recent, len(recent) - max(scorer.stride, view.window // 3, 2))
+        direct = direct_blame(scorer, recent, len(recent) - _newest_rows(scorer, view.window))
         return blame if direct is None else direct, view.window
 
-    def _describe(self, event: Event, story: Story, recent: np.ndarray, row: int, length: int) -> None:
-        """From the last `length` rows, or from those in which a check has found a fault."""
+    def _describe(self, event: Event, story: Story, recent: np.ndarray, row: int) -> None:
+        """From the event's rows so far, or from as many as are still held."""
         model = self._model()
-        if not (event.is_stall or model.recipe.is_latched):
-            changes = find_changes(
-                recent[-length:], story.context, model.profile, story.blame, model.scorer.channels
-            )
+        start = max(0, len(recent) - max(1, row - event.opened + story.lead))
+        scene = Scene(model, recent, start, len(recent), story.context, story.context)
+        if event.is_stall or model.recipe.is_latched:
+            changes = event_changes(event, scene, row - len(recent) + 1)
         else:
-            changes = event_changes(
-                event, recent, row - len(recent) + 1, slice(-length, None), story.context, model
-            )
+            changes = find_changes(scene, story.blame)
         if not story.sentence or changes[0].kind != "odd":
             story.channels = [change.channel for change in changes if change.channel]
             story.sentence = sentence(changes, model.schema.options.get("units", {}))
@@ -215,6 +222,11 @@ def _record(event: Event, story: Story, row: int, time: Any) -> StreamEvent:
     what = f"event-{event.opened}", event.state, event.kind
     when = row, time, event.opened, story.start
     return _event_of(*what, *when, event.score, story.channels, text, strength=event.strength)
+
+
+def _newest_rows(scorer: Scorer, window: int) -> int:
+    """A window alarms once a fault fills about a third of it. A change takes two rows to show."""
+    return max(scorer.stride, window // 3, 2)
 
 
 def _firings(event: Event) -> list[list[int]]:
