@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from tada_torch.detection.findings import Findings
-from tada_torch.detection.telling.changes import Change, called, sentence
-from tada_torch.nn.views.sums import column_quantiles
+from tada_torch.detection.telling.changes import called, sentence
+from tada_torch.detection.telling.whole import drifts as _drifts
+from tada_torch.detection.telling.whole import largest_burst, repeats
+from tada_torch.io.series import format_duration
 
 # An event this many times as far above the usual score as the threshold is hardly chance.
 CLEAR_STRENGTH = 2.0
@@ -16,8 +19,6 @@ _MANY_ALARMS, _TIMES_ALPHA = 0.1, 5.0
 _MOST_NAMED = 4
 # A check needs about this many rows at a stretch to find a run.
 _LEAST_PIECE = 32
-# A drift goes this many times the range of one of so many parts, and this share of its way is one way.
-_DRIFT_SPANS, _DRIFT_PARTS, _DIRECT = 3.0, 16, 0.8
 
 
 def has_many_alarms(found: Findings) -> bool:
@@ -25,15 +26,23 @@ def has_many_alarms(found: Findings) -> bool:
 
 
 def alarm_share(found: Findings) -> float:
-    return float(found.alarms[~np.isnan(found.scores)].mean())
+    """Of the rows that were judged."""
+    judged = _judged(found)
+    return float(found.alarms[judged].mean()) if judged.any() else 0.0
+
+
+def _judged(found: Findings) -> np.ndarray:
+    scored, is_off = ~np.isnan(found.scores), found.table.is_off
+    return scored if is_off is None else scored & ~is_off
 
 
 def verdict(found: Findings) -> str:
     events = found.events
     clear = events[events["strength"] >= CLEAR_STRENGTH]
-    if not len(clear) and not has_many_alarms(found) and (drifts := _drifts(found)):
-        units = {} if found.table.source is None else found.table.source.units
-        return f"No event stands out, but over the whole series {sentence(drifts, units)}."
+    if not found.table.pieces:
+        return "The machine was off throughout, so nothing was judged."
+    if not len(clear) and not has_many_alarms(found) and (seen := _seen_without_events(found)):
+        return f"No event stands out, but {seen}."
     if not len(events):
         return "Nothing unusual was found" + (" in what could be checked." if unchecked(found) else ".")
     if len(clear):
@@ -51,7 +60,9 @@ def unchecked(found: Findings) -> list[str]:
     """The rows and channels about which the result says nothing."""
     gaps, profile, names = [], found.model.profile, np.array(found.model.scorer.channels)
     if count := int(np.isnan(found.scores).sum()):
-        gaps.append(f"{count:,} rows between gaps in time, which are too few at a stretch")
+        cause = "gaps in time" if found.table.is_off is None else "stops or gaps in time"
+        gaps.append(f"{count:,} rows between {cause}, which are too few at a stretch")
+    gaps += _missing_time(found)
     if profile is not None and (empty := list(names[profile.presence == 0])):
         more = f" and {len(empty) - _MOST_NAMED} more" if len(empty) > _MOST_NAMED else ""
         gaps.append(f"{', '.join(empty[:_MOST_NAMED])}{more}, with no readings to learn from")
@@ -63,26 +74,30 @@ def unchecked(found: Findings) -> list[str]:
     return gaps
 
 
-def _drifts(found: Findings) -> list[Change]:
-    """The channels that end far from where they began. Compared with itself, a file takes that for normal."""
-    values, part = found.table.values, len(found.table.values) // _DRIFT_PARTS
-    if part < _LEAST_PIECE or not found.model.recipe.is_latched:
+def _missing_time(found: Findings) -> list[str]:
+    source, times = found.table.source, found.table.times
+    if source is None or times is None or not source.breaks:
         return []
-    parts = [
-        found.model.scorer.inputs(values[start : start + part])
-        for start in range(0, part * _DRIFT_PARTS, part)
-    ]
-    middles, lows, highs = np.array(
-        [column_quantiles(rows.astype(float), [0.5, 0.02, 0.98]) for rows in parts]
-    ).transpose(1, 0, 2)
-    # A cycle leaves its ends apart too, but it turns back on the way. A counter rises by design.
-    moved, travelled = np.abs(middles[-1] - middles[0]), np.abs(np.diff(middles, axis=0)).sum(0)
-    is_far = (moved > _DRIFT_SPANS * np.median(highs - lows, axis=0)) & (moved > _DIRECT * travelled)
-    return [
-        Change("level", found.model.scorer.channels[c], middles[0, c], middles[-1, c])
-        for c in np.flatnonzero(is_far)
-        if (np.diff(values[:, c]) < 0).any()
-    ]
+    rows = np.array(source.breaks)
+    lengths = times[rows] - times[rows - 1]
+    total, longest = lengths.to_series().sum(), rows[lengths.argmax()]
+    lasted = f" of {format_duration(total.total_seconds(), 3)}" if isinstance(total, pd.Timedelta) else ""
+    share, span = total / (times[-1] - times[0]), f"from {times[longest - 1]} to {times[longest]}"
+    part = f"{share:.0%} of the time" if round(share, 2) else "under 1% of the time"
+    if len(rows) == 1:
+        return [f"a gap{lasted} {span} ({part})"]
+    return [f"{len(rows):,} gaps{lasted} in all ({part}), the longest {span}"]
+
+
+def _seen_without_events(found: Findings) -> str:
+    units = {} if found.table.source is None else found.table.source.units
+    if drifts := _drifts(found):
+        return f"over the whole series {sentence(drifts, units)}"
+    if burst := largest_burst(found):
+        row, change = burst
+        when = f"row {row}" if found.table.times is None else found.table.times[row]
+        return f"at {when} {sentence([change], units)}"
+    return ""
 
 
 def _told(found: Findings, event: Any) -> str:
@@ -91,11 +106,14 @@ def _told(found: Findings, event: Any) -> str:
 
 
 def facts(found: Findings) -> list[str]:
-    count, scored = len(found.bare_events), ~np.isnan(found.scores)
+    count, scored = len(found.bare_events), _judged(found)
     lines = [
-        f"{count} event{'' if count == 1 else 's'}; {found.alarms[scored].mean():.1%} of rows are above the "
+        f"{count} event{'' if count == 1 else 's'}; {alarm_share(found):.1%} of rows are above the "
         f"threshold {found.threshold:.4g} (false alarm rate {found.model.calibration.alpha:g})."
     ]
+    if found.table.is_off is not None:
+        off = found.table.is_off
+        lines.append(f"The machine was off in {off.sum():,} of {len(off):,} rows, which are left out.")
     if gaps := unchecked(found):
         lines.append(f"Not checked: {'; '.join(gaps)}.")
     if found.table.labels is None:
@@ -113,7 +131,11 @@ def facts(found: Findings) -> list[str]:
 def next_steps(found: Findings, is_training_data: bool, contamination: float, adapts: bool) -> list[str]:
     """The likely cause of too few or too many alarms, and the flag to try."""
     contamination = found.model.recipe.tolerated_share(contamination)
-    steps, labels, share = [], found.table.labels, found.alarms.mean()
+    if not found.table.pieces:
+        return ["If the machine did run, check the condition given with --running."]
+    steps, labels, share = [], found.table.labels, alarm_share(found)
+    if labels is not None and found.table.is_off is not None:
+        labels = labels[~found.table.is_off]
     clear = found.events[found.events["strength"] >= CLEAR_STRENGTH]
     is_quiet = not len(clear) and not has_many_alarms(found)
     if is_training_data and labels is not None and labels.mean() > contamination:
@@ -151,4 +173,12 @@ def next_steps(found: Findings, is_training_data: bool, contamination: float, ad
         what = ", ".join(map(called, top["channels"][:_MOST_NAMED])) or "the logger"
         when = f"row {top['start']}" if found.table.times is None else top["start"]
         steps.append(f"Start with {what}: check what happened there at {when}.")
-    return steps
+    return _resampling(found) + steps
+
+
+def _resampling(found: Findings) -> list[str]:
+    count, period = repeats(found), found.table.period
+    if count == 1:
+        return []
+    remedy = f"Try --resample {format_duration(count * period)}" if period else f"Keep one row in {count}"
+    return [f"Every channel repeats each reading for {count} rows, so a window holds few readings. {remedy}."]
