@@ -9,10 +9,8 @@ from tada_torch.detection.telling.scene import JUST_BEFORE, Scene, median, prese
 from tada_torch.fitting.expectation import expectation, has_expectation
 from tada_torch.fitting.model import FittedModel
 
-# A misfit is beyond its margin in this share of the rows, or in so many of a long event's sample.
-_MUCH, _MANY_ROWS = 1 / 3, 32
-# It is so on one side this many times as often as on the other. Noise strays to both.
-_ONE_SIDED = 3
+# A misfit is beyond its margin on one side in this share more of the rows than on the other.
+_MUCH = 1 / 3
 # A value within this share of a deviation from the end of its range is at that end.
 _NEAR_END = 0.1
 # An expected value has stayed if it moved by less than this share of the channel's move.
@@ -30,8 +28,8 @@ class _Misfit(NamedTuple):
 
 def with_misfits(scene: Scene, changes: dict[int, Change]) -> dict[int, Change]:
     """`changes` by channel, with misfits told as such, and without partners that went their normal way."""
-    misfits = _misfits(scene, list(changes))
     plain = [channel for channel, change in changes.items() if _tells_it_better(scene, channel, change)]
+    misfits = _misfits(scene, list(changes), plain)
     told: dict[int, Change] = {}
     for channel in sorted(misfits, key=lambda one: misfits[one][:2], reverse=True):
         misfit, earlier = misfits[channel], [*plain, *told]
@@ -56,7 +54,7 @@ def misfit_rows(model: FittedModel, rows: np.ndarray, channels: list[int]) -> in
     return int(is_outside[::-1].cumprod(0).sum(0).max(initial=0))
 
 
-def _misfits(scene: Scene, blamed: list[int]) -> dict[int, _Misfit]:
+def _misfits(scene: Scene, blamed: list[int], plain: list[int]) -> dict[int, _Misfit]:
     """Among those channels and their chiefs, since two that explain each other share the blame at random."""
     if not has_expectation(scene.model.scorer):
         return {}
@@ -65,11 +63,11 @@ def _misfits(scene: Scene, blamed: list[int]) -> dict[int, _Misfit]:
     due_before, due = np.split(expected.values, [len(before)])
     margins_before, margins = np.split(expected.margins, [len(before)])
     misfits = {}
-    for channel in dict.fromkeys([*blamed, *expected.chiefs[blamed].tolist()]):
+    doubtful = [one for one in blamed if one not in plain and len(present(due[:, one]))]
+    for channel in dict.fromkeys([*blamed, *expected.chiefs[doubtful].tolist()]):
         offsets = (during[:, channel] - due[:, channel]) / margins[:, channel]
         other_side, outside = sorted([offsets > 1, offsets < -1], key=np.sum)
-        enough = max(min(_MUCH * len(present(offsets)), _MANY_ROWS), _ONE_SIDED * other_side.sum())
-        if channel in scene.inputs or outside.sum() <= enough:
+        if channel in scene.inputs or outside.sum() - other_side.sum() <= _MUCH * len(present(offsets)):
             continue
         actual, wanted, margin = (median(part[outside, channel]) for part in (during, due, margins))
         # The fault may be older than the event, so moves count from the last rows that fitted.
