@@ -5,16 +5,24 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pandas as pd
 import pytest
 from aeon.benchmarking.metrics.anomaly_detection import range_pr_vus_score
 
-from experiments import alarms, classification, convergence, orbit5k, scaling, speed, supervised, textbook
+from experiments import (
+    alarms,
+    classification,
+    convergence,
+    orbit5k,
+    plants,
+    scaling,
+    speed,
+    supervised,
+    textbook,
+)
 from experiments.accuracy import __main__ as accuracy
 from experiments.accuracy import groups, suites
 from experiments.accuracy.metrics import vus_pr
 from experiments.accuracy.torsk import torsk_scores
-from experiments import plants
 from experiments.real import __main__ as real
 
 ROOT = Path(__file__).parents[2]
@@ -139,7 +147,9 @@ def test_the_benchmark_on_real_recordings_takes_any_folder_of_runs(tmp_path):
 def test_a_turbines_stops_are_counted_by_the_events_that_touch_them():
     frame = pd.DataFrame({"power": 500.0, "wind": 9.0}, range(200))
     frame.loc[[*range(20, 40), *range(60, 65), *range(100, 120), *range(150, 170)], "power"] = 0
-    events = pd.DataFrame({"start": [39, 90], "end": [70, 100], "strength": [1, 3], "channels": [["power"], []]})
+    events = pd.DataFrame(
+        {"start": [39, 90], "end": [70, 100], "strength": [1, 3], "channels": [["power"], []]}
+    )
     assert list(plants.stops_found(events, frame).values()) == [3, 2, 1, 2, 1]
 
 

@@ -21,7 +21,6 @@ from tada_torch.nn.checks.statistics import CheckRules
 from tada_torch.nn.views.expected import ExpectedView
 from tada_torch.recipes.base import TrainingData
 from tada_torch.recipes.residual import ResidualRecipe
-from tada_torch.recipes.rows import runs
 
 if TYPE_CHECKING:
     from tada_torch.nn.checks.screening import Screen
@@ -45,8 +44,6 @@ class AutoRecipe(ResidualRecipe, CheckRules):
     trusted_latest_rows: int = 128
     # A scan allows one channel this many faults of a kind. More are a habit, unless they are gross.
     scan_episodes: int = 6
-    # Rows in which this share of the channels is faulty are left out. In others only the faulty cells are.
-    faulty_row_share: float = 0.5
 
     # The views set a latch once their strengths over 1 add up to this. One step just over it is chance.
     confirm: float = 0.25
@@ -78,11 +75,8 @@ class AutoRecipe(ResidualRecipe, CheckRules):
         return self._blanked(copy.deepcopy(scorer.checks), data)
 
     def exclude_before_fit(self, data: TrainingData) -> np.ndarray:
-        """Long runs of rows that are mostly blank. Their windows would score too low to pass for normal."""
-        excluded = np.zeros(data.n_rows, dtype=bool)
-        for start, stop in runs(data.blanked >= self.faulty_row_share) if data.blanked is not None else ():
-            excluded[start:stop] = stop - start >= self.least_episode_rows
-        return excluded
+        """None, since the faulty cells are blank by now."""
+        return np.zeros(data.n_rows, dtype=bool)
 
     def exclude_after_fit(
         self, scorer: Scorer, data: TrainingData, held_out: Sequence[Sequence[np.ndarray]]
@@ -112,7 +106,7 @@ class AutoRecipe(ResidualRecipe, CheckRules):
             np.where(cells, np.nan, rows) if cells.any() else rows
             for rows, cells in zip(data.series, faulty, strict=True)
         ]
-        return replace(data, series=series, blanked=np.concatenate([cells.mean(1) for cells in faulty]))
+        return replace(data, series=series)
 
     def _screen_for(self, data: TrainingData) -> "Screen":
         from tada_torch.nn.checks.screening import Screen

@@ -23,7 +23,6 @@ class TrainingData:
     # A scan looks for faults in the very data that it learns from. This counts its recordings, or is 0.
     scanned: int = 0
     shared: Shared = field(default_factory=Shared)
-    blanked: np.ndarray | None = None  # the share of each row's cells that `Recipe.screen` took for faults
 
     @property
     def n_rows(self) -> int:

@@ -67,6 +67,6 @@ def _pair(found: Findings, change: Change, start: int, end: int) -> dict[str, An
         "channels": channels,
         "usual": points(quiet),
         "during": points(np.arange(start + blurred, end + 1 - blurred)),
-        "usualName": f"{'before' if is_before else 'nearby'}: correlation {change.before:.2f}",
+        "usualName": f"{'usual' if change.is_usual else 'before'}: correlation {change.before:.2f}",
         "duringName": f"during: {change.during:.2f}",
     }

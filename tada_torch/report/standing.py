@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from tada_torch.detection.findings import Findings
-from tada_torch.detection.telling import advice
+from tada_torch.detection.telling import advice, whole
 
 __all__ = ["Standing", "fleet_mood", "fleet_verdict"]
 
@@ -23,7 +23,7 @@ class Standing(NamedTuple):
     @classmethod
     def of(cls, found: Findings) -> "Standing":
         strength = max([*found.events["strength"], advice.CLEAR_STRENGTH * advice.has_many_alarms(found)])
-        drifts = advice._drifts(found) if strength < advice.CLEAR_STRENGTH else []
+        drifts = whole.drifts(found) if strength < advice.CLEAR_STRENGTH else []
         drifting = [change.channel for change in drifts]
         return cls(advice.verdict(found), strength, drifting, advice.unchecked(found), not found.table.pieces)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tada_torch import TadaDetector
-from tada_torch.detection.telling import advice
+from tada_torch.detection.telling import advice, whole
 from tada_torch.detection.telling.whole import largest_burst, repeats
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -51,7 +51,7 @@ def test_rows_in_which_the_machine_is_off_are_mentioned_and_left_out():
     found = detector.findings(frame)
     assert advice.alarm_share(found) == pytest.approx(0.5, abs=0.05)
     assert "off in 1,000 of 2,000 rows" in " ".join(advice.facts(found))
-    assert [change.channel for change in advice._drifts(found)] == ["a"]
+    assert [change.channel for change in whole.drifts(found)] == ["a"]
     found = detector.findings(frame[1000:])
     assert "off throughout" in advice.verdict(found)
     assert advice.facts(found)
@@ -61,4 +61,4 @@ def test_rows_in_which_the_machine_is_off_are_mentioned_and_left_out():
 def test_counters_and_inputs_are_no_drift():
     frame, ramp = noise(), np.linspace(0, 100, 2000)
     frame = frame.assign(a=frame["a"] + ramp, b=frame["b"] + ramp, up=ramp, down=-ramp)
-    assert [change.channel for change in advice._drifts(TadaDetector.auto(inputs=["b"]).scan(frame))] == ["a"]
+    assert [change.channel for change in whole.drifts(TadaDetector.auto(inputs=["b"]).scan(frame))] == ["a"]

@@ -151,8 +151,10 @@ def test_it_says_what_it_chose_and_when_the_data_is_too_short():
     with pytest.raises(ValueError, match="at least 64"):
         TadaDetector.auto().fit(plant(length=40))
     long = TadaDetector.auto().fit(plant())
-    assert long.summary() == "forecast view over 12, 36, 132 rows; pairs view over 68, 260 rows; "
+    assert long.summary() == (
+        "forecast view over 12, 36, 132 rows; pairs view over 68, 260 rows; "
         "expected view over 36 rows; stride 8"
+    )
     assert long.decision_function(plant(1, 100)).shape == (100,)
     assert TadaDetector.auto(window=100).fit(plant()).scorer_.window == 100
 

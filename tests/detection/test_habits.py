@@ -94,3 +94,10 @@ def test_a_check_with_one_limit_finds_its_ends():
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         events = clear(TadaDetector.auto().fit(rows[:2000]).events(rows[2000:]))
     assert events["start_row"].tolist() == [pytest.approx(1000, abs=30)]
+
+
+@pytest.mark.parametrize(("code", "count"), [(-999, 60), (54321, 12)])
+def test_error_codes_that_come_again_and_again_are_no_habit(code, count):
+    train, later = noise(4000, 0), noise(1000, 1)
+    train[np.arange(count) * 60 + 20, 3] = later[500, 3] = code
+    assert TadaDetector.auto().fit(train).predict(later)[500]

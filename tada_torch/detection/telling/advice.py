@@ -8,8 +8,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from tada_torch.detection.findings import Findings
 from tada_torch.detection.telling.changes import called, sentence
-from tada_torch.detection.telling.whole import drifts as _drifts
-from tada_torch.detection.telling.whole import largest_burst, repeats
+from tada_torch.detection.telling.whole import drifts, largest_burst, repeats
 from tada_torch.io.series import format_duration
 
 # An event this many times as far above the usual score as the threshold is hardly chance.
@@ -91,8 +90,8 @@ def _missing_time(found: Findings) -> list[str]:
 
 def _seen_without_events(found: Findings) -> str:
     units = {} if found.table.source is None else found.table.source.units
-    if drifts := _drifts(found):
-        return f"over the whole series {sentence(drifts, units)}"
+    if drifting := drifts(found):
+        return f"over the whole series {sentence(drifting, units)}"
     if burst := largest_burst(found):
         row, change = burst
         when = f"row {row}" if found.table.times is None else found.table.times[row]

@@ -21,8 +21,6 @@ from tada_torch.nn.checks.statistics import STATISTICS
 
 # An episode runs for as long as a statistic is this many robust deviations from its median.
 _EPISODE_DEVIATIONS = 2.5
-# A spread is too great only if it is this many times the deviation of all the readings.
-_WIDER = 1.5
 # Gross episodes may be this many times as many as others. More are a habit, as a nightly job is.
 _GROSS_ALLOWANCE = 4
 # Loggers write these for an error. One that stands clear of the other readings is a fault, however often.
@@ -88,13 +86,12 @@ def outlying_steps(
     # The span of the readings as it would be without faults.
     span = np.fmin(np.where(scatter > 0, DEVIATIONS_IN_SPAN * scatter, np.inf), span_of(frame))
     has_states = has_two_states(found[:, st.PEAK], frame)
-    rests_at_zero = (frame[st.CENTRE] == 0) & (np.mean(found[:, st.PEAK] == 0, axis=0) > 0.5)
     for index, (family, length) in enumerate(STATISTICS):
         values = found[:, index]
         if family == "peak" or length * LEAST_REPEATS > len(rows):
             continue
         if not length:
-            applies = {"silent": True, "frozen": ~rests_at_zero}.get(family, has_states)
+            applies = family in ("silent", "frozen") or has_states
             for c in np.flatnonzero(
                 applies & (values.max(0) > math.log(st.CheckRules.run_factor * st.CheckRules.least_run))
             ):
@@ -102,17 +99,11 @@ def outlying_steps(
             continue
         centre, deviation = centre_and_deviation(values)
         level, reach = _EPISODE_DEVIATIONS * deviation, length // step + 1
-        applies = ~rests_at_zero
-        if family != "level":
-            applies = (deviation > 0) & (2 * level < math.log(MOST_SPREAD_RANGE))
+        applies = family == "level" or (deviation > 0) & (2 * level < math.log(MOST_SPREAD_RANGE))
         for sign, extreme in ((1, np.fmax.reduce(values)), (-1, np.fmin.reduce(values))):
             spans, least_gap = margin_rule(index, sign, span)
             least_gap = least_gap * screen.strictness
             is_far = sign * (extreme - centre) > level + np.maximum(least_gap, 2 * spans * level)
-            if (
-                family != "level" and sign > 0
-            ):  # A sawtooth's fall is a great swing, but only across its range.
-                is_far &= np.exp(extreme) > _WIDER * scatter
             for c in np.flatnonzero(applies & is_far):
                 rule = screen.rule(level[c], reach, least_gap[c], screen.strictness * spans)
                 marked[c] |= episodes(sign * (values[:, c] - centre[c]), rule)
