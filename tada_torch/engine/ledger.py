@@ -3,7 +3,7 @@
 Each latch that is on belongs to one event, and an event is open while it has one. A latch that sets:
 
 1. joins the newest event, if that opened within `join_rows`;
-2. or else opens an event, if it is one of novelty;
+2. or else opens an event, if it is one of novelty, unless that is only handed on within a new event;
 3. or else joins the event of another latch of its channel, or failing that the oldest event;
 4. or else, with none open, opens one.
 
@@ -59,7 +59,10 @@ class Ledger:
         for is_novelty in [True, False]:  # Novelty first, so that what sets with it joins its event.
             for index, latch in enumerate(latches):
                 if fresh[index] and (latch // self.n_channels == rules.NOVELTY) == is_novelty:
-                    self.owner[latch], self.set_at[latch] = self._event_for(latch, row, is_dead).number, row
+                    self.owner[latch], self.set_at[latch] = (
+                        self._event_for(latch, latches, row, is_dead).number,
+                        row,
+                    )
         self._add_evidence(row, score, latches, strengths)
         opened = [self.open[number] for number in range(known, self.count)]
         return opened, self.release(latches, changed) if len(self.owner) > len(latches) else opened[:0]
@@ -92,7 +95,7 @@ class Ledger:
                     named.append(channel)
             event.named = sorted(named) if len(named) > 0 else event.named
 
-    def _event_for(self, latch: int, row: int, is_dead: bool) -> Event:
+    def _event_for(self, latch: int, latches: list[int], row: int, is_dead: bool) -> Event:
         kind, channel = latch // self.n_channels, latch % self.n_channels
         alike: list[Event] = []
         for event in self.open.values():
@@ -100,6 +103,8 @@ class Ledger:
                 alike.append(event)
         if len(alike) > 0 and (kind == rules.STALL or row - alike[-1].opened <= self.join_rows):
             return alike[-1]
+        if kind == rules.NOVELTY and self._is_handed_on(channel, latches):
+            return self.open[self.owner[latch - self.n_channels]]
         if kind < rules.NOVELTY:
             for other in range(channel, rules.STALL * self.n_channels, self.n_channels):
                 if other in self.owner:
@@ -110,6 +115,17 @@ class Ledger:
         self.open[self.count] = Event(self.count, name, row, len(alike) > 0)
         self.count += 1
         return self.open[self.count - 1]
+
+    def _is_handed_on(self, channel: int, latches: list[int]) -> bool:
+        """Two channels that explain each other take turns to lead the blame for one new fault."""
+        for kind in range(rules.VIEWS):
+            if kind * self.n_channels + channel in latches:
+                return False
+        event = self.owner.get(rules.VIEWS * self.n_channels + channel, -1)
+        for latch, number in self.owner.items():
+            if number == event and latch // self.n_channels == rules.NOVELTY:
+                return True
+        return False
 
     def _add_evidence(self, row: int, score: float, latches: list[int], strengths: list[float]) -> None:
         loud: list[int] = []

@@ -53,8 +53,8 @@ def test_a_stop_in_good_wind_is_a_clear_event_of_the_power(training, seed):
         train, frame = (one.mask(random.random(one.shape) < 0.15) for one in (train, frame))
     detector = TadaDetector.auto()
     events = detector.scan(frame).events if training == "none" else detector.fit(train).events(frame)
-    assert clear_in(events, stop)["channels"].iloc[0][0] == "power"
-    assert (events.query("view == 'expected'")["start_row"] - stop.start).between(-36, 60).all()
+    assert clear_in(events, stop)["channels"].tolist() == [["power"]]
+    assert events["start_row"].between(stop.start - 36, stop.stop).sum() == 1
 
 
 def test_a_lasting_loss_of_yield_goes_on_alarming(fitted):

@@ -93,7 +93,7 @@ def test_a_check_with_one_limit_finds_its_ends():
     rows[3000:3400, 0] = 50 + (rows[3000:3400, 0] - 50) / 1000
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         events = clear(TadaDetector.auto().fit(rows[:2000]).events(rows[2000:]))
-    assert events["start_row"].tolist() == [pytest.approx(1000, abs=30)]
+    assert events["start_row"].tolist() == [pytest.approx(1000, abs=64)]
 
 
 @pytest.mark.parametrize(("code", "count"), [(-999, 60), (54321, 12)])

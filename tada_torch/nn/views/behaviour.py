@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tada_torch._modes import is_transformed
 from tada_torch.nn._fitted import FittedModule
 from tada_torch.nn.views._gaussian import filled, symmetric_whitening
 from tada_torch.nn.views._regression import OnItsOwn, OnTheOthers, robust_targets
@@ -24,8 +25,8 @@ _RIDGE, _HINGE_RIDGE = 1e-3, 3e-3
 # Hinges are flat beyond the training range. The straight line goes on for this many such ranges, so that an
 # error code moves the others only so far. An input may well go further.
 _REACH, _INPUT_REACH = 1.0, 4.0
-# More rows make the fit no better.
-_MOST_ROWS = 4096
+# More rows make the fit no better, and a mode has few weights.
+_MOST_ROWS, _MOST_MODE_ROWS = 4096, 1024
 # A channel is explained if its held-out error is at most this share of its spread. Else drift would alarm.
 _MOST_UNEXPLAINED = 0.5
 # A mode is taken into account if that leaves at most this share of the error.
@@ -33,7 +34,7 @@ _MOST_LEFT_BY_MODE = 0.7
 # So many channels, those most like a switch, are tried as modes.
 _MODES_TRIED = 4
 # The usual error of a row is at least this share of its mean over all rows, and this many deviations.
-_LEAST_LOCAL_ERROR, _LEAST_ERROR = 0.5, 0.02
+_LEAST_LOCAL_ERROR, _LEAST_ERROR = 0.5, 0.05
 
 
 class Expectation(NamedTuple):
@@ -117,7 +118,8 @@ class NormalBehaviour(FittedModule):
         targets = robust_targets(on_others.fitted, actual, features[:, :, 0])
         weights, offsets = on_others.coefficients(targets)
         sums = features.flatten(1) @ weights + offsets
-        self._learn_modes(actual, sums, features)
+        some = slice(None, None, len(actual) // _MOST_MODE_ROWS + 1 | 1)
+        self._learn_modes(actual[some], sums[some], features[some])
         residuals = actual - self._in_mode(on_others.held_out(targets), features)
 
         sizes = (actual - self._in_mode(sums, features)).abs()
@@ -128,6 +130,7 @@ class NormalBehaviour(FittedModule):
             spread = _mean_size(actual - actual.nanmedian(0)[0])
             is_explained = may_be_explained & (_mean_size(residuals) < _MOST_UNEXPLAINED * spread)
             self._store(torch.float64, chief=on_others.effects(weights).argmax(0), is_explained=is_explained)
+            self.mode_weights[~is_explained] = 0
         self._store(
             torch.float64,
             weights=torch.cat([weights, error_weights], 1),
@@ -141,18 +144,18 @@ class NormalBehaviour(FittedModule):
     def _features(self, actual: Tensor) -> Tensor:
         low, high = self.bounds.unbind(0)
         near = actual.maximum(low[:, 0]).minimum(high[:, 0])
-        return filled(near, self.whitening).unsqueeze(-1).maximum(low).minimum(high)
+        repeated = filled(near, self.whitening).unsqueeze(-1).expand(list(near.shape) + [low.shape[1]])  # noqa: RUF005
+        # Flat, since torch is slow on so short a last axis.
+        return repeated.flatten(-2).maximum(low.flatten()).minimum(high.flatten()).unflatten(-1, low.shape)
 
     def _in_mode(self, sums: Tensor, features: Tensor) -> Tensor:
-        return sums + (self._mode_features(sums, features) * self.mode_weights).sum(-1)
-
-    def _mode_features(self, sums: Tensor, features: Tensor) -> Tensor:
-        """`[..., D, 3 (K + 1)]`: 1 and the mode's features, each times 1, the partner and the sum."""
-        mode, partner = self.pairs.unbind(0)
-        ones = torch.ones_like(sums)
-        of_mode = torch.cat([ones.unsqueeze(-1), features.index_select(-2, mode)], -1)
-        factors = torch.stack([ones, features.select(-1, 0).index_select(-1, partner), sums], -1)
-        return (factors.unsqueeze(-1) * of_mode.unsqueeze(-2)).flatten(-2)
+        if is_transformed():
+            return sums + (_mode_features(sums, features, self.pairs) * self.mode_weights).sum(-1)
+        channels = self.mode_weights.any(1).nonzero()[:, 0]  # Few have a mode.
+        if channels.shape[0] == 0:
+            return sums
+        of_modes = _mode_features(sums.index_select(-1, channels), features, self.pairs[:, channels])
+        return sums.index_add(-1, channels, (of_modes * self.mode_weights[channels]).sum(-1))
 
     def _learn_features(self, rows: Tensor) -> Tensor:
         """Returns which channels may be explained: those that are no inputs or counters."""
@@ -177,10 +180,19 @@ class NormalBehaviour(FittedModule):
     def _learn_modes(self, actual: Tensor, sums: Tensor, features: Tensor) -> None:
         residuals = actual - sums
         self._store(torch.float64, pairs=_telling_pairs(residuals.nan_to_num(), features[:, :, 0]))
-        on_mode = OnItsOwn(self._mode_features(sums, features), _RIDGE)
+        on_mode = OnItsOwn(_mode_features(sums, features, self.pairs), _RIDGE)
         targets = robust_targets(on_mode.fitted, residuals, torch.zeros_like(sums))
         helps = _mean_size(residuals - on_mode.fitted(targets)) < _MOST_LEFT_BY_MODE * _mean_size(residuals)
         self._store(torch.float64, mode_weights=on_mode.coefficients(targets) * helps[:, None])
+
+
+def _mode_features(sums: Tensor, features: Tensor, pairs: Tensor) -> Tensor:
+    """`[..., D, 3 (K + 1)]`: 1 and the mode's features, each times 1, the partner and the sum."""
+    mode, partner = pairs.unbind(0)
+    ones = torch.ones_like(sums)
+    of_mode = torch.cat([ones.unsqueeze(-1), features.index_select(-2, mode)], -1)
+    factors = torch.stack([ones, features.select(-1, 0).index_select(-1, partner), sums], -1)
+    return (factors.unsqueeze(-1) * of_mode.unsqueeze(-2)).flatten(-2)
 
 
 def _telling_pairs(residuals: Tensor, values: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ _LIMIT_FACTOR, _LIMIT_QUANTILE, _LIMIT_ERRORS = 2.0, 0.9, 2.0
 BLAME_AT_LIMIT = 4.0
 # The score is a power mean with the exponent 2 ** this, so that one channel stands out among hundreds.
 _SQUARINGS = 3
+# Rows are judged in blocks of about this many values, whose features stay in the cache.
+_BLOCK_VALUES = 1 << 15
 
 
 class ExpectedView(View):
@@ -62,10 +64,17 @@ class ExpectedView(View):
         self.store(limits=_LIMIT_FACTOR * high.nan_to_num() + _LIMIT_ERRORS)
 
     def summarise(self, windows: Tensor) -> Tensor:
+        if not is_transformed() and not bool(self.behaviour.is_explained.any()):
+            return torch.zeros_like(windows[:, 0])
         return self._means(self._terms(windows).sum(1))
 
     def summarise_stretch(self, stretch: Stretch) -> Tensor:
-        return self._means(window_sums(self._terms(stretch.rows), self.window, stretch.stride, stretch.count))
+        if not self.behaviour.is_explained.any():
+            return stretch.rows.new_zeros([stretch.count, self.n_channels])
+        blocks = stretch.rows.split(max(self.window, _BLOCK_VALUES // self.n_channels))
+        return self._means(
+            window_sums(torch.cat(list(map(self._terms, blocks))), self.window, stretch.stride, stretch.count)
+        )
 
     def estimate(self, summaries: Tensor) -> None:
         pass
