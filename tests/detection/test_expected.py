@@ -54,7 +54,7 @@ def test_a_stop_in_good_wind_is_a_clear_event_of_the_power(training, seed):
     detector = TadaDetector.auto()
     events = detector.scan(frame).events if training == "none" else detector.fit(train).events(frame)
     assert clear_in(events, stop)["channels"].tolist() == [["power"]]
-    assert events["start_row"].between(stop.start - 36, stop.stop).sum() == 1
+    assert ((events["start_row"] < stop.stop) & (events["end_row"] >= stop.start)).sum() == 1
 
 
 def test_a_lasting_loss_of_yield_goes_on_alarming(fitted):
@@ -133,3 +133,8 @@ def test_a_stop_gets_its_own_event_while_another_goes_on(fitted):
     frame, stop = stopped()
     frame.iloc[100:, 2] = 10.0
     assert (clear_in(fitted.events(frame), stop)["start_row"] > stop.start - 100).any()
+
+
+def test_no_more_than_the_rated_power_is_expected_in_a_gale(fitted):
+    expected = fitted.expected(np.c_[[0.5, 16, 25], np.zeros(3), np.full(3, 10)])[:, 1]
+    np.testing.assert_allclose(expected, [0, 3600, 3600], atol=50)

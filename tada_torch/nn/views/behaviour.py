@@ -33,6 +33,8 @@ _MOST_UNEXPLAINED = 0.5
 _MOST_LEFT_BY_MODE = 0.7
 # So many channels, those most like a switch, are tried as modes.
 _MODES_TRIED = 4
+# It saturates if this share of its readings lie within this share of its range from an end.
+_SATURATED_SHARE, _SATURATED_SPAN, _FAR = 0.02, 0.01, 1e30
 # The usual error of a row is at least this share of its mean over all rows, and this many deviations.
 _LEAST_LOCAL_ERROR, _LEAST_ERROR = 0.5, 0.05
 
@@ -61,6 +63,7 @@ class NormalBehaviour(FittedModule):
     offsets: Tensor
     pairs: Tensor  # [2, D] the numbers of each channel's mode and partner
     mode_weights: Tensor  # zeros unless the mode helps
+    stops: Tensor  # [2, D] the values at which a channel saturates, if it does
     least_error: Tensor
     chief: Tensor  # [D] the channel that explains most
     is_explained: Tensor
@@ -79,6 +82,7 @@ class NormalBehaviour(FittedModule):
         self.register_buffer("weights", torch.zeros(n_channels * size, 2 * n_channels))
         self.register_buffer("offsets", torch.zeros(2 * n_channels))
         self.register_buffer("mode_weights", torch.zeros(n_channels, 3 * (size + 1)))
+        self.register_buffer("stops", torch.zeros(2, n_channels))
         self.register_buffer("pairs", torch.zeros(2, n_channels, dtype=torch.int64))
 
     def forward(self, rows: Tensor) -> Expectation:
@@ -88,7 +92,7 @@ class NormalBehaviour(FittedModule):
         is_known = (self.is_explained > 0).expand_as(actual)
         if not is_complete(actual):
             is_known = is_known & torch.isfinite(actual).index_select(-1, self.chief)
-        expected = self._in_mode(sums, features)
+        expected = self._values(sums, features)
         error = error.maximum(self.least_error).maximum(self.least_share * expected.abs())
         return Expectation(actual, expected, error, is_known)
 
@@ -120,9 +124,9 @@ class NormalBehaviour(FittedModule):
         sums = features.flatten(1) @ weights + offsets
         some = slice(None, None, len(actual) // _MOST_MODE_ROWS + 1 | 1)
         self._learn_modes(actual[some], sums[some], features[some])
-        residuals = actual - self._in_mode(on_others.held_out(targets), features)
+        residuals = actual - self._values(on_others.held_out(targets), features)
 
-        sizes = (actual - self._in_mode(sums, features)).abs()
+        sizes = (actual - self._values(sums, features)).abs()
         error_weights, error_offsets = on_others.coefficients(
             torch.where(sizes.isnan(), _mean_size(sizes), sizes)
         )
@@ -148,6 +152,9 @@ class NormalBehaviour(FittedModule):
         # Flat, since torch is slow on so short a last axis.
         return repeated.flatten(-2).maximum(low.flatten()).minimum(high.flatten()).unflatten(-1, low.shape)
 
+    def _values(self, sums: Tensor, features: Tensor) -> Tensor:
+        return self._in_mode(sums, features).maximum(self.stops[0]).minimum(self.stops[1])
+
     def _in_mode(self, sums: Tensor, features: Tensor) -> Tensor:
         if is_transformed():
             return sums + (_mode_features(sums, features, self.pairs) * self.mode_weights).sum(-1)
@@ -172,6 +179,7 @@ class NormalBehaviour(FittedModule):
         bounds[:, :, 0] += torch.stack([-reach, reach])
         self._store(
             torch.float64,
+            stops=_stops(actual),
             bounds=bounds.masked_fill(~explains[:, None], 0.0),
             whitening=symmetric_whitening(actual * explains),
         )
@@ -184,6 +192,14 @@ class NormalBehaviour(FittedModule):
         targets = robust_targets(on_mode.fitted, residuals, torch.zeros_like(sums))
         helps = _mean_size(residuals - on_mode.fitted(targets)) < _MOST_LEFT_BY_MODE * _mean_size(residuals)
         self._store(torch.float64, mode_weights=on_mode.coefficients(targets) * helps[:, None])
+
+
+def _stops(actual: Tensor) -> Tensor:
+    """A channel saturates at an end of its range that it often rests at, as a rated power or a shut valve."""
+    shares = [0, _SATURATED_SHARE, 1 - _SATURATED_SHARE, 1]
+    lowest, low, high, highest = torch.from_numpy(column_quantiles(actual.numpy(), shares))
+    near = _SATURATED_SPAN * (highest - lowest)
+    return torch.stack([lowest.where(low - lowest < near, -_FAR), highest.where(highest - high < near, _FAR)])
 
 
 def _mode_features(sums: Tensor, features: Tensor, pairs: Tensor) -> Tensor:
