@@ -54,8 +54,12 @@ def scanned(
     return model, list(zip(tables, scores, strict=True))
 
 
-def opening_of(table: Table) -> Table:
-    return table.head(int(np.clip(len(table.values) // 4, _LEAST_OPENING_ROWS, _MOST_OPENING_ROWS)))
+def opening_of(params: Mapping[str, Any], table: Table) -> Table:
+    """Only the rows in which the machine runs count."""
+    (table,) = _marked(params, [table])
+    counts = np.arange(1, len(table.values) + 1) if table.is_off is None else np.cumsum(~table.is_off)
+    wanted = np.clip(counts.max(initial=0) // 4, _LEAST_OPENING_ROWS, _MOST_OPENING_ROWS)
+    return table.head(int(np.searchsorted(counts, wanted)) + 1)
 
 
 def recalibrate(
@@ -109,7 +113,7 @@ def _further_data(
 
 
 def _marked(params: Mapping[str, Any], tables: Sequence[Table]) -> list[Table]:
-    running = parse_running(params["running"], tables[0].channels)
+    running = parse_running(params["running"], InputSchema.of(tables[0]))
     return [table.marked_by(running) for table in tables]
 
 

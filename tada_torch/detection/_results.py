@@ -69,6 +69,10 @@ def window_scores(detector: "TadaDetector", table: Table) -> np.ndarray:
 def features(detector: "TadaDetector", table: Table) -> Any:
     scorer, shared = on_cpu(detector.scorer_), Shared(progress=detector.progress)
     pieces = long_pieces(table, scorer.window)
+    if not pieces:
+        raise ValueError(
+            f"The machine never runs for a window of {scorer.window} rows, so there are no features."
+        )
     found = [scoring.features(scorer, table.values[start:stop], shared) for start, stop in pieces]
     last_rows = [np.arange(start + scorer.window - 1, stop, scorer.stride) for start, stop in pieces]
     return detector._as_output(np.concatenate(found), table, np.concatenate(last_rows))

@@ -385,7 +385,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
 
     def _scan(self, tables: list[Table]) -> list[Findings]:
         if self.adapt:
-            self._fit([_learning.opening_of(table) for table in tables])
+            self._fit([_learning.opening_of(self._params, table) for table in tables])
             return [self.findings(table) for table in tables]
         self._check_settings()
         self._fitted, scored = _learning.scanned(self._params, tables)

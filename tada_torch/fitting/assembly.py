@@ -77,7 +77,7 @@ def assemble(params: Mapping[str, Any], schema: InputSchema, lengths: Sequence[i
             stride = auto_views.SIGNALS_STRIDE
     inputs, running = (
         input_numbers(params["inputs"], schema.channels),
-        parse_running(params["running"], schema.channels),
+        parse_running(params["running"], schema),
     )
     if inputs and (views or "auto" not in kinds):
         raise ValueError(

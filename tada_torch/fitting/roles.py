@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tada_torch.fitting.schema import spelling
+from tada_torch.fitting.schema import InputSchema, spelling
+from tada_torch.io.series.cells import STATE_WORDS
 from tada_torch.nn.views.running import COMPARISONS, Running
 
 _COMPARISON = re.compile(rf"(.*?)\s*({'|'.join(COMPARISONS)}|=)\s*([^<>=]*)")
@@ -26,7 +27,7 @@ def input_numbers(inputs: Any, channels: list[str]) -> list[int]:
     return numbers
 
 
-def parse_running(running: Any, channels: list[str]) -> Running | None:
+def parse_running(running: Any, schema: InputSchema) -> Running | None:
     """A channel that is not 0 while the machine runs, or a comparison such as "speed > 100"."""
     if running is None:
         return None
@@ -35,21 +36,25 @@ def parse_running(running: Any, channels: list[str]) -> Running | None:
             f"running must be a channel's name, or a comparison as text such as 'speed > 100', got a "
             f"{type(running).__name__}. Add such values to the data as a column."
         )
-    text = str(running)
+    text, channels = str(running), schema.channels
     parts = None if text in channels else _COMPARISON.fullmatch(text.strip())
-    if parts is None:
-        return Running(_number_of(text, channels, "running"), "!=", 0.0)
-    name, comparison, number = parts.groups()
+    name, comparison, operand = parts.groups() if parts else (text, "!=", "0")
+    channel = _number_of(name, channels, "running")
+    own_words = list(schema.options.get("states", {}).get(channels[channel], ()))
+    if own_words and parts is None:  # Their numbers say nothing of which one means off.
+        choices = " or ".join(f"'{name} == {word}'" for word in own_words)
+        raise ValueError(f"running={text!r} is a column of words. Say which means running: {choices}.")
+    words = {word.casefold(): float(number) for number, word in enumerate(own_words)} or STATE_WORDS
     try:
-        value = float(number)
+        value = float(words.get(operand.strip("'\" ").casefold(), operand))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
         raise ValueError(
-            f"running={text!r} must compare one channel with a number, as in 'speed > 100'. For anything "
-            "more, add a column that is 1 while the machine runs."
+            f"running={text!r} must compare one channel with a number or one of its words, as in "
+            "'speed > 100'. For anything more, add a column that is 1 while the machine runs."
         )
-    return Running(_number_of(name, channels, "running"), "==" if comparison == "=" else comparison, value)
+    return Running(channel, "==" if comparison == "=" else comparison, value)
 
 
 def _number_of(name: str, channels: list[str], setting: str) -> int:

@@ -138,3 +138,16 @@ def test_a_stop_gets_its_own_event_while_another_goes_on(fitted):
 def test_no_more_than_the_rated_power_is_expected_in_a_gale(fitted):
     expected = fitted.expected(np.c_[[0.5, 16, 25], np.zeros(3), np.full(3, 10)])[:, 1]
     np.testing.assert_allclose(expected, [0, 3600, 3600], atol=50)
+
+
+def test_an_inputs_error_code_is_told_in_values_that_were_read():
+    detector, frame = TadaDetector.auto(inputs="wind").fit(turbine()), turbine(1, 1500)
+    row = windy_rows(frame).stop
+    frame.iloc[row, 0] = 9999
+    (change, *_) = detector.explain(frame).changes
+    assert change.before == pytest.approx(frame["wind"].iloc[row - 24 : row].median(), rel=0.15)
+    for start in range(300, 308):
+        frame, stream = turbine(1, 400), detector.stream()
+        frame.iloc[start:, 0] = -9999
+        stream.update(frame)
+        assert "-10,000" in stream.events()[-1].sentence

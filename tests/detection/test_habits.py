@@ -101,3 +101,7 @@ def test_error_codes_that_come_again_and_again_are_no_habit(code, count):
     train, later = noise(4000, 0), noise(1000, 1)
     train[np.arange(count) * 60 + 20, 3] = later[500, 3] = code
     assert TadaDetector.auto().fit(train).predict(later)[500]
+
+
+def test_a_file_in_which_nothing_ever_moves_can_be_scanned():
+    assert TadaDetector.auto().fit_predict(np.ones((1500, 3))).shape == (1500,)

@@ -146,3 +146,30 @@ def test_both_are_flags(knowing, tmp_path):
     frame = pump(1, 1500, has_stops=True)
     scores = TadaDetector.load(tmp_path / "m.tada").decision_function(frame)
     np.testing.assert_allclose(scores, knowing.decision_function(frame), rtol=1e-4)
+
+
+def test_a_column_of_words_must_say_which_one_runs():
+    frame = pump(0, has_stops=True)
+    frame["state"] = np.where(frame["speed"] > 0, "generating", "parked")
+    with pytest.raises(ValueError, match="'state == generating' or 'state == parked'"):
+        TadaDetector.auto(running="state").fit(frame)
+    scores = TadaDetector.auto(running="state == Generating").fit(frame).decision_function(frame)
+    np.testing.assert_array_equal(scores > 0, frame["speed"] > 0)
+
+
+def test_a_comparison_holds_alike_in_float32():
+    frame = pump(0).assign(valve=np.where(np.arange(4500) % 1000 < 100, 0.1, 1.0))
+    detector, rows = TadaDetector.auto(running="valve > 0.1").fit(frame), frame.to_numpy(np.float32)
+    np.testing.assert_array_equal(detector.decision_function(rows) > 0, frame["valve"] == 1)
+    assert detector.scorer_(torch.tensor(rows[None, 1050:1310])) == 0
+
+
+def test_an_adapting_scan_learns_from_the_first_rows_that_run():
+    frame = pump(0, 3000).assign(on=np.arange(3000) >= 800)
+    assert not TadaDetector.auto(running="on", adapt=True).fit_predict(frame)[:800].any()
+
+
+def test_inputs_may_be_a_frames_columns(tmp_path):
+    frame = pump(0, 600)
+    TadaDetector.auto(inputs=frame.columns[-1:]).fit(frame).save(tmp_path / "model.tada")
+    assert TadaDetector.load(tmp_path / "model.tada").inputs == ("load",)

@@ -136,10 +136,17 @@ def _place(scene: Scene, channel: int, span: slice, normal: Profile) -> Change:
 def _reached(readings: np.ndarray, origin: float) -> float:
     """Where a shift stayed, or how far a drift went."""
     count = max(1, min(_DRIFT_PARTS, len(readings) // JUST_BEFORE))
-    typical, parts = median(readings), np.array([median(part) for part in np.array_split(readings, count)])
+    typical = _middle_reading(readings, origin)
+    parts = np.array([_middle_reading(part, origin) for part in np.array_split(readings, count)])
     furthest = float(parts[np.argmax((parts - origin) * np.sign(typical - origin))])
     is_further = abs(furthest - origin) > _FURTHER * abs(typical - origin) + _step(readings)
     return furthest if is_further else typical
+
+
+def _middle_reading(readings: np.ndarray, origin: float) -> float:
+    """A median that was really read: of two middle ones, that further from the `origin`."""
+    middles = np.sort(readings)[[(len(readings) - 1) // 2, len(readings) // 2]]
+    return float(middles[np.abs(middles - origin).argmax()])
 
 
 def _spread(scene: Scene, channel: int, span: slice, normal: Profile, is_swing: bool, least: float) -> Change:
@@ -168,7 +175,7 @@ def _compared(change: Change, was: float, reference: float, usual: float) -> Cha
     """
     if _accounts_for(was, change.during, reference):
         # Where they agree, the longer stretch gives the steadier number.
-        agrees = abs(was - reference) < _PRECISION / 2 * abs(change.during - was)
+        agrees = abs(was - reference) < _PRECISION / 2 * min(abs(change.during - was), abs(was))
         return change._replace(before=reference if agrees else was)
     if _accounts_for(usual, change.during, reference):
         return change._replace(before=usual, is_usual=True)

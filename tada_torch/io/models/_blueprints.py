@@ -5,11 +5,12 @@ A built-in module is `{"class": ..., "args": ...}`. A part that the user wrote i
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
@@ -38,7 +39,7 @@ def describe(value: Any, role: str = "", origin: int | None = None) -> Any:
 
     `origin` is the place, among the views that the user gave, of the one that this is or lies in.
     """
-    if isinstance(value, list | tuple | range | np.ndarray | nn.ModuleList):
+    if isinstance(value, list | tuple | range | np.ndarray | nn.ModuleList | pd.Index | pd.Series | Set):
         return [describe(item, role, origin) for item in value]
     origin = getattr(value, "_origin", origin) if isinstance(value, layers.View) else origin
     where = {} if origin is None else {"origin": origin}

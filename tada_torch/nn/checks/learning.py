@@ -46,6 +46,7 @@ def learn(checks: PlainChecks, series: Sequence[np.ndarray], screen: Screen) -> 
         [np.log(np.maximum(_still_counts(checks, values), checks.least_still)) for values in series]
     )
     is_standstill = standstills(still, screen)
+    is_standstill &= ~is_standstill.all()  # Data that never moves is its own normal.
     faulty |= is_standstill[:, None]
 
     _hide(found, ends, faulty, step)
