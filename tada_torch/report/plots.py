@@ -14,6 +14,7 @@ from tada_torch.detection import Explanation
 from tada_torch.detection.telling.advice import CLEAR_STRENGTH
 from tada_torch.fitting.inputs import Table, as_table
 from tada_torch.fitting.roles import parse_running
+from tada_torch.fitting.schema import InputSchema
 from tada_torch.recipes.rows import runs
 from tada_torch.report._clock import rows_after_gaps
 
@@ -42,7 +43,7 @@ def plot_scores(
     detector's `running` to have the rows in which the machine is off drawn as such.
     """
     table = as_table(X)
-    table = table if running is None else table.marked_by(parse_running(running, table.channels))
+    table = table if running is None else table.marked_by(parse_running(running, InputSchema.of(table)))
     scores = np.asarray(scores, dtype=np.float64)
     went_to = None if table.source is None or isinstance(X, Table) else table.source.source_rows
     if went_to is not None and scores.shape == went_to.shape:
