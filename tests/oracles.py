@@ -83,3 +83,15 @@ def windy_rows(frame, length=60, first=1000):
     """The first stretch of a turbine's rows with a good wind throughout."""
     start = first + int(np.argmax(frame["wind"].rolling(length).min().to_numpy()[first + length - 1 :] > 7))
     return slice(start, start + length)
+
+
+def reduced_pairs(boundaries):
+    """The textbook reduction over Z/2. Cells come in order, each as the set of its faces' positions."""
+    owners, pairs = {}, []
+    for position, boundary in enumerate(boundaries):
+        while boundary and max(boundary) in owners:
+            boundary = boundary ^ owners[max(boundary)]
+        if boundary:
+            owners[max(boundary)] = boundary
+            pairs.append((max(boundary), position))
+    return pairs

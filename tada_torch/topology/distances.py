@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from tada_torch._modes import is_transformed
+from tada_torch.topology._matching import wasserstein
 from tada_torch.topology.diagrams import Diagrams
 
 __all__ = ["diagram_distance"]
 
 
-def diagram_distance(a: Diagrams, b: Diagrams, n_directions: int = 10) -> Tensor:
+def diagram_distance(a: Diagrams, b: Diagrams, n_directions: int = 10, exact: bool = False) -> Tensor:
     """The sliced Wasserstein distance `[B]` (Carrière, Cuturi and Oudot, 2017), summed over the second axis.
 
     Each diagram is joined by the other's projection on the diagonal. Both are projected on lines and sorted,
@@ -19,9 +20,15 @@ def diagram_distance(a: Diagrams, b: Diagrams, n_directions: int = 10) -> Tensor
     `SlicedWassersteinDistance(n_directions)`, which takes all but the last of that many evenly spaced lines.
     Infinite bars are left out. A batch of one is compared with all others.
 
+    With `exact`, it is the 1-Wasserstein distance itself, as GUDHI's `wasserstein_distance` gives it: the
+    least sum of moves that takes each bar to a partner or to the diagonal. A move costs the larger change of
+    its two ends. That takes up to 5,000 bars in a diagram, and does not go into TorchScript or ONNX.
+
     >>> one, other = Diagrams.from_lists([[[(0, 1)]]]), Diagrams.from_lists([[[(0, 1)]], [[(0, 2)]]])
     >>> diagram_distance(one, other).round(decimals=2)
     tensor([0.0000, 0.7900], dtype=torch.float64)
+    >>> diagram_distance(one, other, exact=True)
+    tensor([0., 1.], dtype=torch.float64)
     """
     first, second = _bars(a), _bars(b)
     counts = first.shape[0], second.shape[0]
@@ -34,6 +41,14 @@ def diagram_distance(a: Diagrams, b: Diagrams, n_directions: int = 10) -> Tensor
         raise ValueError(f"n_directions must be at least 2, got {n_directions}.")
     count = counts[1] if counts[0] == 1 else counts[0]
     first, second = first.expand(count, -1, -1, -1), second.expand(count, -1, -1, -1)
+    if exact:
+        if n_directions != 10:
+            raise ValueError("The exact distance has no directions. Leave out n_directions, or exact=True.")
+        if torch.jit.is_scripting():
+            raise ValueError(
+                "exact=True needs SciPy, so it cannot run in TorchScript. Use the sliced distance."
+            )
+        return wasserstein(first, second)
     one = _sorted_projections(first, second, n_directions)
     other = _sorted_projections(second, first, n_directions)
     return (one - other).abs().sum(3).mean(2).sum(1)

@@ -1,8 +1,9 @@
 """Vietoris-Rips persistence diagrams of weighted graphs."""
 
 import math
+from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from tada_torch._checks import number_between, one_of, whole_number
 from tada_torch._modes import is_transformed
+from tada_torch.topology import _operators
 from tada_torch.topology.diagrams import MIN_PERSISTENCE, Diagrams
 from tada_torch.topology.portable import scripted_rips_diagrams
 from tada_torch.topology.threads import threaded_map
@@ -19,11 +21,30 @@ __all__ = ["rips_diagrams"]
 # The most vertices for each homology dimension; the last figure holds for all higher ones. GUDHI cannot be
 # interrupted, so from H2 on these keep a graph of independent channels, a hard case, to seconds.
 _MAX_VERTICES = (5000, 5000, 128, 72, 48, 32, 24)
+_AXES = {"channels": "[rows, channels]", "points": "[clouds, points, coordinates]"}
 
 
+@overload
 def rips_diagrams(
-    graphs: Tensor, max_dim: int = 1, *, engine: str = "auto", min_persistence: float = MIN_PERSISTENCE
-) -> Diagrams:
+    graphs: Tensor,
+    max_dim: int = 1,
+    *,
+    engine: str = ...,
+    min_persistence: float = ...,
+    return_cells: Literal[True],
+) -> tuple[Diagrams, Tensor]: ...
+@overload
+def rips_diagrams(
+    graphs: Tensor, max_dim: int = 1, *, engine: str = ..., min_persistence: float = ...
+) -> Diagrams: ...
+def rips_diagrams(
+    graphs: Tensor,
+    max_dim: int = 1,
+    *,
+    engine: str = "auto",
+    min_persistence: float = MIN_PERSISTENCE,
+    return_cells: bool = False,
+) -> Any:
     """Diagrams over Z/2, in dimensions 0 to `max_dim`, of a batch of graphs `[B, D, D]`.
 
     A graph is a symmetric matrix of non-negative edge lengths, infinite where there is no edge. It need
@@ -32,6 +53,7 @@ def rips_diagrams(
 
     Every coordinate is an entry of `graphs`, so gradients flow back, and results have its device and
     dtype. `engine` is "sweep" (H0 and H1 only), "gudhi", or "auto" for the sweep wherever it applies.
+    With `return_cells` it also gives the vertices of each birth's and death's edge, as `cloud_diagrams` does.
 
     Under `torch.compile`, `torch.export` and `torch.func`, persistence is the operator
     `tada_torch::critical_edges`. `torch.jit.script` replaces it by torch operations. `torch.jit.trace` is
@@ -41,11 +63,7 @@ def rips_diagrams(
     >>> rips_diagrams(square[None]).to_lists()[0][1]
     array([[1., 2.]])
     """
-    if torch.jit.is_tracing():
-        raise RuntimeError(
-            "torch.jit.trace would record the bars of this one input as constants. Use torch.jit.script, "
-            "or tada_torch.export_onnx for ONNX."
-        )
+    _operators.refuse_tracing("Use torch.jit.script, or tada_torch.export_onnx for ONNX.")
     if not isinstance(graphs, Tensor):
         graphs = torch.as_tensor(graphs)
     if graphs.dim() != 3 or graphs.shape[1] != graphs.shape[2] or graphs.shape[1] == 0:
@@ -58,8 +76,8 @@ def rips_diagrams(
     find = torch.ops.tada_torch.critical_edges if is_transformed() else critical_edges
     edges = find(graphs.detach(), max_dim, engine, min_persistence)
     lengths = graphs.flatten(1).gather(1, edges.flatten(1)).view_as(edges)
-    points = lengths.masked_fill(edges == 0, 0).clamp(min=0)
-    return Diagrams(points, (edges[..., 1] > 0).to(graphs.dtype))
+    diagrams = Diagrams(lengths.masked_fill(edges == 0, 0).clamp(min=0), (edges[..., 1] > 0).to(graphs.dtype))
+    return (diagrams, ends_of(edges, graphs.shape[1])) if return_cells else diagrams
 
 
 rips_diagrams.__prepare_scriptable__ = lambda: scripted_rips_diagrams  # type: ignore[attr-defined]
@@ -76,44 +94,51 @@ def critical_edges(graphs: Tensor, max_dim: int, engine: str, min_persistence: f
     source = graphs.detach().cpu()
     source = source.float() if source.dtype == torch.bfloat16 else source
     matrices = source.numpy()
+
+    def checked(first: int, stop: int) -> np.ndarray:
+        part = np.ascontiguousarray(matrices[first:stop], dtype=np.float64)
+        if part.diagonal(0, 1, 2).any():
+            part = np.where(np.eye(size, dtype=bool), 0.0, part)
+        check_graphs(part, tolerance, first)
+        return part
+
+    return edges_of_graphs(checked, count, size, max_dim, engine, min_persistence).to(graphs.device)
+
+
+def edges_of_graphs(
+    graphs: Callable[[int, int], np.ndarray], count: int, size: int, max_dim: int, engine: str, least: float
+) -> Tensor:
+    """`critical_edges` of the `count` valid graphs that `graphs(first, stop)` gives, a few at a time."""
     # Tasks long enough to pay for a thread and for the kernel's tables, and enough of them to share out.
     fair_share = count // (6 * torch.get_num_threads())
     step = max(1, (1 << 17) // size**2, min(fair_share, (1 << 22) // size**2))
 
     def work(first: int) -> np.ndarray:
-        part = np.ascontiguousarray(matrices[first : first + step], dtype=np.float64)
-        if part.diagonal(0, 1, 2).any():
-            part = np.where(np.eye(size, dtype=bool), 0.0, part)
-        check_graphs(part, tolerance, first)
-        return find_pairs(part, max_dim, engine, min_persistence)
+        return find_pairs(graphs(first, first + step), max_dim, engine, least)
 
     parts = list(threaded_map(work, range(0, count, step)))
     edges = np.zeros((count, max_dim + 1, max((part.shape[2] for part in parts), default=1), 2), np.int64)
     for index, part in enumerate(parts):
         edges[index * step : (index + 1) * step, :, : part.shape[2]] = part
-    return torch.from_numpy(edges).to(graphs.device)
+    return torch.from_numpy(edges)
 
 
-def _blank_edges(graphs: Tensor, max_dim: int, engine: str, min_persistence: float) -> Tensor:
-    """What a compiler needs to know of `critical_edges`. The number of points depends on the data."""
-    size: Any = torch.library.get_ctx().new_dynamic_size(min=1)
-    return graphs.new_empty((graphs.shape[0], max_dim + 1, size, 2), dtype=torch.int64)
+def ends_of(edges: Tensor, size: int) -> Tensor:
+    """From `critical_edges` to their two vertices on a further axis, which are -1 for no edge."""
+    return torch.stack([edges // size, edges % size], 4).masked_fill(edges.unsqueeze(4) == 0, -1)
 
 
-def _batched_edges(info: Any, dims: tuple[int, ...], graphs: Tensor, *options: Any) -> tuple[Tensor, int]:
-    """For `torch.vmap`, whose batch joins the graphs' own."""
-    graphs = graphs.movedim(dims[0], 0)
-    return torch.ops.tada_torch.critical_edges(graphs.flatten(0, 1), *options).unflatten(
-        0, graphs.shape[:2]
-    ), 0
+def blank_edges(graphs: Tensor, max_dim: int, *options: Any) -> Tensor:
+    return graphs.new_empty((graphs.shape[0], max_dim + 1, _operators.unknown_size(), 2), dtype=torch.int64)
 
 
-# Not `torch.library.custom_op`, whose first call imports the whole compiler.
-_OPERATOR = "tada_torch::critical_edges"
-torch.library.define(_OPERATOR, "(Tensor graphs, int max_dim, str engine, float min_persistence) -> Tensor")
-torch.library.impl(_OPERATOR, "default", critical_edges)
-torch.library.register_fake(_OPERATOR, _blank_edges)
-torch.library.register_vmap(_OPERATOR, _batched_edges)
+_operators.define(
+    "critical_edges",
+    "Tensor graphs, int max_dim, str engine, float min_persistence",
+    critical_edges,
+    blank_edges,
+    by_item=True,
+)
 
 
 def find_pairs(graphs: np.ndarray, max_dim: int, engine: str, min_persistence: float) -> np.ndarray:
@@ -128,17 +153,17 @@ def find_pairs(graphs: np.ndarray, max_dim: int, engine: str, min_persistence: f
     return sweep_pairs(graphs, int(max_dim), float(min_persistence))
 
 
-def check_homology(vertices: int, max_dim: int, engine: str = "auto") -> None:
+def check_homology(vertices: int, max_dim: int, engine: str = "auto", unit: str = "channels") -> None:
     """Refuse work that cannot finish, before it takes the memory."""
     whole_number("max_dim", max_dim, 0)
     if one_of("engine", engine, ("auto", "sweep", "gudhi")) == "sweep" and max_dim > 1:
         raise ValueError("The sweep computes H0 and H1 only. Use engine='auto' for max_dim above 1.")
     limit = _MAX_VERTICES[min(max_dim, len(_MAX_VERTICES) - 1)]
     if vertices > limit:
-        remedy = "Lower max_dim to 1" if max_dim > 1 else "Check that the data is [rows, channels]"
+        remedy = "Lower max_dim to 1" if max_dim > 1 else f"Check that the data is {_AXES[unit]}"
         raise ValueError(
-            f"{vertices} channels are more than the limit of {limit} for homology up to H{max_dim}. "
-            f"{remedy}, or select fewer channels."
+            f"{vertices} {unit} are more than the limit of {limit} for homology up to H{max_dim}. "
+            f"{remedy}, or select fewer {unit}."
         )
     if (engine == "gudhi" or max_dim > 1) and find_spec("gudhi") is None:
         raise ImportError(

@@ -15,6 +15,13 @@ from tada_torch.topology.diagrams import MIN_PERSISTENCE, Diagrams
 MAX_VERTICES = 512
 
 
+def stays_in_python(name: str) -> str:
+    return (
+        f"{name} cannot go into a TorchScript or ONNX file, since it runs outside torch. Call it in Python "
+        "and export the layers after it, or use torch.compile or torch.export, which run with tada_torch."
+    )
+
+
 def scripted_rips_diagrams(
     graphs: Tensor,
     max_dim: int = 1,

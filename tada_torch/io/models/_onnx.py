@@ -24,11 +24,18 @@ from torch import Tensor, nn
 from tada_torch.io.models import _onnx_filling, _onnx_persistence
 from tada_torch.io.models._onnx_branch import choose_first
 from tada_torch.nn import Scorer
-from tada_torch.topology.portable import MAX_VERTICES
+from tada_torch.topology.portable import MAX_VERTICES, stays_in_python
 
 _OUTPUTS = ("scores", "alarms", "center_scores")
 # torch 2.6 cannot trace most of our modules for a free batch size. The releases between were not tried.
 _TESTED_TORCH = "2.13"
+# Operators that have no ONNX form, and the functions that call them.
+_PYTHON_ONLY = {
+    "graph_cells": "graph_diagrams",
+    "image_cells": "image_diagrams",
+    "heat_derivatives": "heat_kernel_signature",
+    "bar_partners": "diagram_distance(exact=True)",
+}
 
 
 def write_onnx(scorer: Scorer, path: Path, facts: dict[str, Any]) -> Callable[[Tensor], Any]:
@@ -93,9 +100,12 @@ def to_onnx(
     examples = example if isinstance(example, tuple) else (example,)
     translations: Any = {
         torch.ops.tada_torch.critical_edges.default: _translate_edges,
+        torch.ops.tada_torch.cloud_edges.default: _translate_cloud,
         torch.ops.tada_torch.conjugate_gradients.default: _translate_filling,
         torch.ops.aten.searchsorted.Tensor: _translate_searchsorted,
     }
+    for name, function in _PYTHON_ONLY.items():
+        translations[getattr(torch.ops.tada_torch, name).default] = _refusal(function)
     log = logging.getLogger("torch.onnx")
     level = log.level
     log.setLevel(logging.ERROR)
@@ -212,12 +222,37 @@ class _BeyondLimits(ValueError):
     pass
 
 
-def _translate_edges(graphs: Any, max_dim: int, engine: str, min_persistence: float) -> Any:
-    if max_dim > 1 or graphs.shape[1] > MAX_VERTICES:
+def _refusal(function: str) -> Callable[..., Any]:
+    def refuse(first: Any, second: Any = None, third: Any = None, fourth: Any = None) -> Any:
+        raise _BeyondLimits(stays_in_python(function))
+
+    return refuse
+
+
+def _check_limits(vertices: int, unit: str, max_dim: int) -> None:
+    if max_dim > 1 or vertices > MAX_VERTICES:
         raise _BeyondLimits(
-            f"An ONNX file computes H0 and H1 of up to {MAX_VERTICES} channels, not H{max_dim} of "
-            f"{graphs.shape[1]}. Lower max_dim, or select fewer channels."
+            f"An ONNX file computes H0 and H1 of up to {MAX_VERTICES} {unit}, not H{max_dim} of "
+            f"{vertices}. Lower max_dim, or select fewer {unit}."
         )
+
+
+def _translate_edges(graphs: Any, max_dim: int, engine: str, min_persistence: float) -> Any:
+    _check_limits(graphs.shape[1], "channels", max_dim)
+    return _edges(graphs, max_dim, min_persistence)
+
+
+def _translate_cloud(points: Any, max_dim: int) -> Any:
+    _check_limits(points.shape[1], "points", max_dim)
+    points = op.Cast(points, to=onnx.TensorProto.DOUBLE)
+    squares = op.ReduceSumSquare(
+        op.Sub(op.Unsqueeze(points, [1]), op.Unsqueeze(points, [2])), [3], keepdims=0
+    )
+    absent = op.Constant(value=onnx.numpy_helper.from_array(np.array(np.inf)))
+    return _edges(op.Where(op.IsNaN(squares), absent, squares), max_dim, 0.0)
+
+
+def _edges(graphs: Any, max_dim: int, min_persistence: float) -> Any:
     with_loops, least = (
         op.Constant(value=onnx.numpy_helper.from_array(np.array(value)))
         for value in (max_dim > 0, float(min_persistence))
