@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 IN_LAB := NUMBA_CACHE_DIR=.venv-experiments/numba MPLBACKEND=agg $(LAB)/python
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 SUITES := wheels wheels-mean wheels-hard wheels-authors gutentag groups skab tep exathlon
-STUDIES := real plants textbook seizure alarms convergence speed scaling orbit5k supervised classification
+STUDIES := real plants textbook seizure alarms convergence speed scaling orbit5k supervised classification graphs
 
 .PHONY: demo test test-oldest lint test-experiments results $(SUITES) $(STUDIES)
 

@@ -16,7 +16,7 @@ from tada_torch.io.atomic import atomic_path
 ROOT = Path(__file__).parents[1]
 PAGES = (
     ROOT / "experiments" / "results.md",
-    *(ROOT / "docs" / f"{name}.md" for name in ("speed", "layer-accuracy", "head")),
+    *(ROOT / "docs" / f"{name}.md" for name in ("speed", "layer-accuracy", "head", "shapes")),
 )
 MARKED_TABLE = re.compile(r"^<!-- (?P<name>[\w-]+/[\w-]+) -->\n(?P<table>(?:\|.*\n)*)", re.MULTILINE)
 

@@ -1,4 +1,4 @@
-# Speed against GUDHI, ripser.py, giotto-ph, torch-topological and tdaad. Exathlon cases need --data.
+# Speed against GUDHI, ripser.py, giotto-ph, torch-topological and tdaad. Exathlon, SMD and graphs need --data.
 repeats: 5
 persistence:
   - {name: "noise, 2", source: noise, channels: 2, rows: 20000, window: 100, windows: 1000}
@@ -10,6 +10,10 @@ persistence:
   - {name: "Exathlon, 2,283", source: exathlon, window: 100, windows: 2}
 training_step: [[100, 8], [200, 32], [500, 64]]  # rows and channels
 head: [[2000, 12], [2000, 96], [5000, 256], [5000, 512]]  # rows and features
+clouds: {kinds: [cube, circle, sphere], sizes: [[100, 32], [300, 8], [1000, 2]]}  # points, and clouds in a batch
+graphs: [MUTAG, COX2, PROTEINS, IMDB-BINARY, NCI1, REDDIT-BINARY]
+large_graphs: [10000, 100000]  # nodes
+images: [[28, 128], [64, 32], [256, 4]]  # pixels a side, and images in a batch
 threads:
   - {name: "Wheels, 64", source: wheels, window: 500, stride: 10}
   - {name: "Exathlon, 240", source: exathlon, channels: 240, window: 100, stride: 10}
@@ -36,6 +40,9 @@ small:
   repeats: 1
   training_step: [[30, 4]]
   head: [[60, 3]]
+  clouds: {kinds: [circle], sizes: [[20, 2]]}
+  large_graphs: [100]
+  images: [[8, 2]]
   persistence: [{name: Wheels, source: wheels, window: 500, windows: 3}]
   threads: [{name: Wheels, source: wheels, window: 500, stride: 100}]
   detector: [{name: noise, source: noise, channels: 8, rows: 1000, window: 100}]

@@ -12,10 +12,10 @@ from experiments import (
     alarms,
     classification,
     convergence,
+    graphs,
     orbit5k,
     plants,
     scaling,
-    speed,
     supervised,
     textbook,
 )
@@ -24,6 +24,7 @@ from experiments.accuracy import groups, suites
 from experiments.accuracy.metrics import vus_pr
 from experiments.accuracy.torsk import torsk_scores
 from experiments.real import __main__ as real
+from experiments.speed import __main__ as speed
 
 ROOT = Path(__file__).parents[2]
 
@@ -177,9 +178,31 @@ def test_centre_error_falls(tmp_path):
     )
 
 
+def rings_and_chains(folder):
+    """A set in the format of the graph benchmarks, in which the label says whether a chain is closed."""
+    sizes, labels = np.random.default_rng(0).integers(6, 12, 60), np.arange(60) % 2
+    starts = sizes.cumsum() - sizes
+    chains = [
+        start + np.array([(n, n + 1) for n in range(size - 1)])
+        for start, size in zip(starts, sizes, strict=True)
+    ]
+    closing = np.stack([starts + 1, starts + sizes - 1], 1)[labels == 1]
+    (folder / "graphs").mkdir()
+    edges, owners = np.concatenate([*chains, closing]), np.arange(60).repeat(sizes)
+    np.savez(folder / "graphs/MUTAG", edges=edges, graph_of_node=owners, labels=labels)
+    return folder
+
+
+def test_every_method_tells_rings_from_chains(tmp_path):
+    rows = graphs.main(small("graphs", tmp_path, "--data", rings_and_chains(tmp_path)))
+    assert [float(row["MUTAG"].split()[0]) > 85 for row in rows] == [True] * 5
+
+
 def test_speed_benchmark_fills_its_tables(tmp_path):
-    tables = speed.main(small("speed", tmp_path))
-    assert [len(rows) for rows in tables.values()] == [1] * 12 + [2, 1, 1, 2, 4]
+    tables = speed.main(small("speed", tmp_path, "--data", rings_and_chains(tmp_path)))
+    longer = {"large_graphs": 3, "images": 2, "startup": 4, "export_memory": 2, "monitor_memory": 2}
+    assert len(tables) == 21
+    assert {name: len(rows) for name, rows in tables.items() if len(rows) != 1} == longer
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
