@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from tada_torch.io.series._read import read_series
     from tada_torch.io.series._series import Series
     from tada_torch.io.series._shaping.finish import to_period
+    from tada_torch.io.series._shaping.span import Span
     from tada_torch.io.series._text.encoding import wide_encoding
     from tada_torch.io.series._time.timestamps import parse_times
 
@@ -32,6 +33,7 @@ __all__ = [
     "RecordReader",
     "Series",
     "SeriesSet",
+    "Span",
     "as_series",
     "find_files",
     "format_duration",
@@ -57,6 +59,7 @@ _HOMES = {
     "_read": ("read_series",),
     "_series": ("Series",),
     "_shaping.finish": ("to_period",),
+    "_shaping.span": ("Span",),
     "_text.encoding": ("wide_encoding",),
     "_time.timestamps": ("parse_times",),
     "_clock": ("seconds_of",),  # of release 0.3.0, and now in `_compat`

@@ -98,9 +98,14 @@ def _zoned_like(times: pd.DatetimeIndex, column: pa.ChunkedArray) -> pd.Datetime
     """Keep the offset of the first cell, so that times read as in the file until the clocks change."""
     if times.tz is None:
         return times
-    if offset := re.search(r"[-+]\d\d:?\d\d$", "".join(column.drop_null()[:1].to_pylist())):
-        return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=_zone_seconds(offset[0]))))
-    return times
+    offset = stated_offset("".join(column.drop_null()[:1].to_pylist()))
+    return times if offset is None else times.tz_convert(datetime.timezone(offset))
+
+
+def stated_offset(cell: str) -> datetime.timedelta | None:
+    """The offset from UTC that ends a timestamp, if it is written in hours and minutes."""
+    offset = re.search(r"[-+]\d\d:?\d\d$", re.sub(_GO_ZONE, r"\1:\2", cell.strip()))
+    return None if offset is None else datetime.timedelta(seconds=_zone_seconds(offset[0]))
 
 
 def _parse_parts(column: pa.ChunkedArray, name: str, options: Options) -> pd.Index:
