@@ -105,3 +105,11 @@ def test_error_codes_that_come_again_and_again_are_no_habit(code, count):
 
 def test_a_file_in_which_nothing_ever_moves_can_be_scanned():
     assert TadaDetector.auto().fit_predict(np.ones((1500, 3))).shape == (1500,)
+
+
+def test_a_further_state_has_the_counters_of_the_first_fit():
+    """So a channel that happens to climb is still watched, and a model that knew no counters gains none."""
+    detector = TadaDetector(window=40, views="forecast").fit(np.c_[noise(2500, 0), counter("up")[:2500]])
+    climbing = np.c_[np.linspace(49, 51, 400), noise(400, 1)[:, 1:], np.full(400, 3000)]
+    first, further = detector.update(climbing).scorer_.views[0].members
+    assert (further.forecaster.cap == 0).tolist() == (first.forecaster.cap == 0).tolist()

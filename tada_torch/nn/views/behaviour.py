@@ -104,14 +104,14 @@ class NormalBehaviour(FittedModule):
     def learn(self, rows: Tensor, is_further: bool = False) -> Tensor:
         """Fit on rows `[L, D]`. Returns some of their residuals in usual errors, each as if held out.
 
-        A further normal state keeps the units, the explained channels and their chiefs of the present one.
+        A further normal state keeps the present one's units, counters, explained channels and chiefs.
         """
         if not is_further:
             deviation = (rows - rows.nanmean(0)).square().nanmean(0).sqrt()
             moves = deviation > 1e-13 * rows.nanmean(0).abs() + 1e-150
             mean, deviation = rows.nanmean(0).nan_to_num(), torch.where(moves, deviation, torch.inf)
             self._store(torch.float64, mean=mean, deviation=deviation)
-        may_be_explained = self._learn_features(rows)
+        may_be_explained = self._learn_features(rows, is_further)
         used = rows.isfinite().any(1).nonzero()[:, 0]
         used = used[:: len(used) // _MOST_ROWS + 1 | 1]  # Odd, so that no cycle is seen at one phase only.
         actual = (rows[used] - self.mean) / self.deviation
@@ -164,11 +164,14 @@ class NormalBehaviour(FittedModule):
         of_modes = _mode_features(sums.index_select(-1, channels), features, self.pairs[:, channels])
         return sums.index_add(-1, channels, (of_modes * self.mode_weights[channels]).sum(-1))
 
-    def _learn_features(self, rows: Tensor) -> Tensor:
+    def _learn_features(self, rows: Tensor, is_further: bool) -> Tensor:
         """Returns which channels may be explained: those that are no inputs or counters."""
         present, size = rows.isfinite(), self.bounds.shape[2]
         is_input = torch.isin(torch.arange(rows.shape[1]), torch.tensor(self.inputs))
-        is_counter = torch.from_numpy(find_counters(rows.numpy()))
+        if is_further:  # In so few rows, a cycle or a slow rise would pass for a counter.
+            is_counter = ~self.bounds.any(2).any(0)
+        else:
+            is_counter = torch.from_numpy(find_counters(rows.numpy(), self.inputs))
         # A channel that is mostly filled from the others would give their values away.
         explains = ~is_counter & (2 * present.sum(0) >= present.any(1).sum())
 

@@ -56,6 +56,9 @@ class ResidualView(ResidualViewUpgrade, View):
         self.register_buffer("usual", torch.zeros(n_features))
         self.register_buffer("spread", torch.ones(n_features))
 
+    def become_further_state(self) -> None:
+        self.forecaster.keeps_counters = True
+
     def prepare(self, layout: Layout) -> None:
         self.forecaster.prepare(layout)
 

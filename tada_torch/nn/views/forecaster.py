@@ -39,6 +39,9 @@ class Signals(NamedTuple):
 class Forecaster(ForecasterUpgrade, FittedModule):
     """An AR(4) forecast of each channel, then a ridge regression of its errors on the whole previous row."""
 
+    # In the few rows of a further normal state, a cycle or a slow rise would pass for a counter.
+    keeps_counters = False
+
     inputs: list[int]  # channels that only explain the others
     mean: Tensor
     deviation: Tensor  # infinite for a channel that was never seen
@@ -123,7 +126,11 @@ class Forecaster(ForecasterUpgrade, FittedModule):
         deviation = torch.where(constant, 1e-6 * mean.abs() + 1e-30, deviation).masked_fill(
             counts == 0, torch.inf
         )
-        cap = torch.where(constant, _CONSTANT_CAP, _CAP) * ~torch.from_numpy(find_counters(rows.numpy()))
+        if self.keeps_counters:
+            is_counter = self.cap == 0
+        else:
+            is_counter = torch.from_numpy(find_counters(rows.numpy(), self.inputs))
+        cap = torch.where(constant, _CONSTANT_CAP, _CAP) * ~is_counter
         self._store(torch.float64, mean=mean, deviation=deviation, cap=cap, fitted=torch.tensor(1.0))
 
         standard = self._standardise(rows[None])
