@@ -113,7 +113,7 @@ def _further_data(
 
 
 def _marked(params: Mapping[str, Any], tables: Sequence[Table]) -> list[Table]:
-    running = parse_running(params["running"], InputSchema.of(tables[0]))
+    running = parse_running(params.get("running"), InputSchema.of(tables[0]))
     return [table.marked_by(running) for table in tables]
 
 

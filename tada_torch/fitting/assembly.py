@@ -75,10 +75,9 @@ def assemble(params: Mapping[str, Any], schema: InputSchema, lengths: Sequence[i
         ]
         if stride is None and "auto" not in kinds:
             stride = auto_views.SIGNALS_STRIDE
-    inputs, running = (
-        input_numbers(params["inputs"], schema.channels),
-        parse_running(params["running"], schema),
-    )
+    # A subclass's constructor may be older than these two.
+    inputs = input_numbers(params.get("inputs"), schema.channels)
+    running = parse_running(params.get("running"), schema)
     if inputs and (views or "auto" not in kinds):
         raise ValueError(
             "inputs needs the automatic detector with no further views, since those would judge the inputs "

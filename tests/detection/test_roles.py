@@ -1,5 +1,7 @@
 """What the owner knows: which channels are inputs, and when the machine runs."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy.signal import lfilter
 from tada_torch import TadaDetector
 from tada_torch.cli import main
 from tada_torch.detection import StreamScorer
+from tada_torch.detection.telling.whole import drifts
 from tests.detection.test_monitor import outline, run
 
 SHIFT = 500  # rows on, and then half as many off
@@ -173,3 +176,37 @@ def test_inputs_may_be_a_frames_columns(tmp_path):
     frame = pump(0, 600)
     TadaDetector.auto(inputs=frame.columns[-1:]).fit(frame).save(tmp_path / "model.tada")
     assert TadaDetector.load(tmp_path / "model.tada").inputs == ("load",)
+
+
+def test_an_update_keeps_the_inputs_out_of_the_verdict(knowing):
+    drifting = pump(1).assign(load=lambda own: own["load"] + np.linspace(0, 60, len(own)))
+    for detector in (knowing, copy.deepcopy(knowing).update(pump(2, 600))):
+        assert "load" not in [change.channel for change in drifts(detector.findings(drifting))]
+
+
+def heating(seed, days, peak_hour=6):
+    hours = np.arange(144 * days) / 6 % 24
+    noise = np.random.default_rng(seed).normal(0, 0.3, len(hours))
+    heat = 20 + 5 * np.cos((hours - peak_hour) * np.pi / 12) + noise
+    times = pd.date_range("2025-04-01", periods=len(hours), freq="10min")
+    return pd.DataFrame({"hour": hours, "heat": heat}, times)
+
+
+def test_the_hour_serves_as_an_input_after_one_week():
+    detector = TadaDetector.auto(inputs="hour").fit(heating(0, 7))
+    assert set(clear(detector, heating(1, 2, peak_hour=18))) == {"heat"}
+
+
+def test_an_update_of_a_few_days_does_not_take_the_hour_for_a_counter():
+    detector = TadaDetector.auto().fit(heating(0, 14)).update(heating(1, 4, peak_hour=18))
+    assert clear(detector, heating(2, 3, peak_hour=18)) == []
+    assert clear(detector, heating(2, 3, peak_hour=12)) != []
+
+
+def test_a_subclass_need_not_know_of_the_roles():
+    class Earlier(TadaDetector):
+        @classmethod
+        def _get_param_names(cls):  # As if its constructor listed the others.
+            return [name for name in super()._get_param_names() if name not in ("inputs", "running")]
+
+    assert Earlier(window=50).fit(pump(0, 600)).channels_

@@ -9,6 +9,7 @@ import numpy as np
 from tada_torch.detection.telling.changes import Change
 from tada_torch.fitting.model import FittedModel
 from tada_torch.fitting.profile import Profile
+from tada_torch.nn.views.either import original
 
 # The rows that are "just before" an event. Fewer give no steady median, and no profile.
 JUST_BEFORE = 24
@@ -85,7 +86,7 @@ class Scene:
 
 
 def input_channels(model: FittedModel) -> list[int]:
-    return list(getattr(model.scorer.views[0], "inputs", ()))
+    return list(getattr(original(model.scorer.each_view()[0]), "inputs", ()))
 
 
 def present(values: np.ndarray) -> np.ndarray:
