@@ -37,11 +37,14 @@ def expectation(scorer: Scorer, rows: np.ndarray) -> Expected:
     states: list[Any] = list(view.members) if isinstance(view, EitherView) else [view]
     step = max(view.window, CHUNK_VALUES // _WORK_PER_CELL // rows.shape[1])
     for start in range(0, len(rows), step):
-        some = torch.tensor(scorer.inputs(rows[start : start + step]), dtype=torch.float64)
+        read = rows[start : start + step].astype(float)
+        some = torch.tensor(scorer.inputs(read))
         found = np.array([[part.numpy() for part in state.in_units(some)] for state in states])
         misfits = uniform_filter1d(np.abs(found[:, 2]).max(2), view.window, axis=1)
         best = found[misfits.argmin(0), :, np.arange(len(some))]
-        values[start : start + step], margins[start : start + step] = best[:, 0], best[:, 1]
+        # An angle goes back by as many turns as its reading was moved, so that the two can be compared.
+        turned = np.nan_to_num(read) - np.nan_to_num(some.numpy())
+        values[start : start + step], margins[start : start + step] = best[:, 0] + turned, best[:, 1]
     if scorer.checks is not None:  # The model knows only how far such an angle is from its usual value.
         values[:, scorer.checks.folds.numpy() > 0] = np.nan
     if scorer.running is not None:

@@ -151,3 +151,17 @@ def test_an_inputs_error_code_is_told_in_values_that_were_read():
         frame.iloc[start:, 0] = -9999
         stream.update(frame)
         assert "-10,000" in stream.events()[-1].sentence
+
+
+def yawing(seed):
+    random = np.random.default_rng(seed)
+    heading = 350 + lfilter([4], [1, -0.99], random.normal(size=(5000, 1)), axis=0)
+    return pd.DataFrame((heading + random.normal(0, 2, (5000, 2))) % 360, columns=["wind direction", "yaw"])
+
+
+def test_an_angle_is_expected_on_the_same_side_of_north_as_its_reading():
+    detector, frame = TadaDetector.auto(inputs="wind direction").fit(yawing(0)), yawing(1)
+    assert (detector.expected(frame) - frame)["yaw"].abs().max() < 15
+    frame.loc[2000:2300, "yaw"] = (frame.loc[2000:2300, "yaw"] + 25) % 360
+    (change,) = detector.explain(frame).changes
+    assert change.kind == "expected" and change.during - change.before == pytest.approx(25, abs=5)

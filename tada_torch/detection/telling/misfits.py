@@ -96,6 +96,8 @@ def _tells_it_better(scene: Scene, channel: int, change: Change) -> bool:
         was = (scene.before[:, channel] - change.during) / scene.trained.deviation[channel]
         return bool(channel in scene.inputs or ((was < -_NEAR_END).any() and (was > _NEAR_END).any()))
     if change.kind in ("level", "off", "spike"):
-        usual = scene.untold(channel, scene.trained)
-        return not usual.low <= change.during <= usual.high
+        usual, checks = scene.untold(channel, scene.trained), scene.model.scorer.checks
+        # The training data's angles were cut opposite to their usual values.
+        value = np.array(change.during)
+        return not usual.low <= (checks.unwrapped_channel(value, channel) if checks else value) <= usual.high
     return change.kind == "missing" or channel in scene.inputs
