@@ -118,7 +118,10 @@ class Results:
 
 def _table_lines(events: pd.DataFrame) -> list[str]:
     """The last column is ragged, since sentences are long."""
-    strengths = [f"{value:.1f}" if value < 1000 else f"{value:.0e}" for value in events["strength"]]
+    # Rounding must not give a weak event the strength of a clear one.
+    values, clear = events["strength"], advice.CLEAR_STRENGTH
+    values = values.where(values >= clear, values.clip(upper=clear - 0.1))
+    strengths = [f"{value:.1f}" if value < 1000 else f"{value:.0e}" for value in values]
     columns = [
         ["start", *map(str, events["start"])],
         ["end", *map(str, events["end"])],

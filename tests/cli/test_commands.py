@@ -13,6 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 from tada_torch import TadaDetector
 from tada_torch.cli import main
+from tada_torch.cli._results import _table_lines
 from tests.oracles import coupled_series
 
 NAMES = [
@@ -166,3 +167,8 @@ def test_a_real_sensor_file(public_data):
     scores = pd.read_csv("scores.csv")["score"]
     assert len(scores) == 1147
     assert np.isfinite(scores).all()
+
+
+def test_a_weak_event_is_not_printed_with_the_strength_of_a_clear_one():
+    events = pd.DataFrame({"start": [0], "end": [9], "strength": [1.97], "sentence": ["a rose"]})
+    assert _table_lines(events)[1].split()[2] == "1.9"
