@@ -38,14 +38,21 @@ def describe(image):
     return f"pieces {pieces}, holes {holes}"
 
 
-def mend(given, steps=300):
-    image = given.clone().requires_grad_()
-    optimiser = torch.optim.SGD([image], lr=0.1)
+def blurred(values, width=1.5):
+    bell = (-(torch.arange(-4.0, 5) / width).square() / 2).exp()
+    return torch.nn.functional.conv2d(values[None], bell.outer(bell)[None, None], padding="same")[0]
+
+
+def mend(given, steps=200):
+    """A bar's gradient reaches two pixels. A blur spreads it to their neighbours, as a network would."""
+    change = torch.zeros_like(given, requires_grad=True)
+    optimiser = torch.optim.SGD([change], lr=0.02)
     for _ in range(steps):
         optimiser.zero_grad()
+        image = (given + blurred(change)).clamp(0, 1)
         (topological_loss(image) + 0.002 * (image - given).square().sum()).backward()
         optimiser.step()
-    return image.detach().clamp(0, 1)
+    return image.detach()
 
 
 if __name__ == "__main__":

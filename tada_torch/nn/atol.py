@@ -126,8 +126,8 @@ class AtolLayer(Centers):
         if points.dim() != 4 or points.shape[1] != self.n_dims or points.shape[:3] != weights.shape:
             raise ValueError(
                 f"Expected points [B, {self.n_dims}, P, d] and weights [B, {self.n_dims}, P], got "
-                f"{list(points.shape)} and {list(weights.shape)}. n_dims must equal max_dim + 1, which "
-                "rips_diagrams and Diagrams.from_lists take."
+                f"{list(points.shape)} and {list(weights.shape)}. n_dims must equal their second axis: "
+                "max_dim + 1, or for graph_diagrams four times the columns of values."
             )
         if width > 0 and points.shape[3] != width:
             raise ValueError(f"Expected points with {width} coordinates, as before, got {points.shape[3]}.")

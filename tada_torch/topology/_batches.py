@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tada_torch._checks import whole_number
+from tada_torch.topology._cells import as_tensor
 
 # Nodes and edges of a batch, times the columns of its values. The search holds some 50 bytes for each.
 MOST_CELLS = 1 << 27
@@ -21,7 +22,7 @@ class Graphs(NamedTuple):
 
 def checked_indices(edge_index: Any, batch: Any, n_columns: int) -> tuple[Tensor, Tensor]:
     """What their shapes and types can show."""
-    edge_index, batch = torch.as_tensor(edge_index), torch.as_tensor(batch)
+    edge_index, batch = as_tensor(edge_index), as_tensor(batch)
     if edge_index.dim() != 2 or edge_index.shape[0] != 2 or edge_index.layout != torch.strided:
         raise ValueError(
             f"Expected a dense edge_index of shape [2, E], got {list(edge_index.shape)}. Use edges.T for a "

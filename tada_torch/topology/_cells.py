@@ -26,25 +26,49 @@ def joined(parts: Iterable[Bars], n_dims: int) -> Bars:
     return Bars(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 
 
-def floating(values: Any) -> Tensor:
-    values = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+def as_tensor(values: Any) -> Tensor:
+    """A tensor stays on its device, whatever the default is. Masked values become NaN."""
+    if isinstance(values, Tensor):
+        return values
+    if np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    return torch.from_numpy(np.require(values, requirements="CW"))
+
+
+def floating(values: Tensor) -> Tensor:
     if values.is_complex():
         raise ValueError("Complex values have no order. Give their size, or their real and imaginary parts.")
-    return values if values.is_floating_point() else values.to(torch.get_default_dtype())
+    if values.is_floating_point():
+        return values
+    cast = values.to(torch.get_default_dtype())
+    if not is_transformed() and not torch.equal(cast.to(values.dtype), values):
+        raise ValueError(
+            f"These whole numbers are too large for {cast.dtype}, and rounding would change the bars. "
+            "Give them as float64, or subtract their least."
+        )
+    return cast
 
 
-def stacked(items: Any, n_axes: int) -> Tensor:
-    """A batch as it is, or a list of items with this many axes, padded with NaN at the end of each axis."""
+def stacked(items: Any, n_axes: int, check: Callable[[list[int]], None] = lambda shape: None) -> Tensor:
+    """A batch, or a list of items with this many axes, which NaN pads at the end of each axis.
+
+    `check` gets the shape of the batch before anything of that size is made.
+    """
     if not isinstance(items, list | tuple):
-        return floating(items)
-    tensors = [floating(item) for item in items]
+        batch = as_tensor(items)
+        check(list(batch.shape))
+        return floating(batch)
+    tensors = [as_tensor(item) for item in items]
     if not tensors or any(item.dim() != n_axes for item in tensors):
         shapes = [list(item.shape) for item in tensors[:3]]
         raise ValueError(f"Expected a list of items with {n_axes} axes each, got the shapes {shapes}.")
     sizes = [max([item.shape[axis] for item in tensors]) for axis in range(n_axes)]
-    ends = ([n for axis in range(n_axes)[::-1] for n in (0, sizes[axis] - t.shape[axis])] for t in tensors)
-    pad = torch.nn.functional.pad
-    return torch.stack([pad(item, end, value=torch.nan) for item, end in zip(tensors, ends, strict=True)])
+    check([len(tensors), *sizes])
+    padded = []
+    for item in tensors:
+        ends = [count for axis in reversed(range(n_axes)) for count in (0, sizes[axis] - item.shape[axis])]
+        padded.append(torch.nn.functional.pad(floating(item), ends, value=torch.nan))
+    return torch.stack(padded)
 
 
 def as_array(values: Tensor) -> np.ndarray:
@@ -62,20 +86,22 @@ def padded_cells(bars: Bars, device: torch.device) -> Tensor:
 
 def diagrams_of(
     values: Tensor, search: Callable[..., Bars], operator: Any, arguments: Sequence[Any], with_cells: bool
-) -> tuple[Diagrams, Tensor]:
+) -> tuple[Diagrams, Tensor | None]:
     """The diagrams that `search(values, *arguments)` finds, and if asked for, their padded cells."""
     if is_transformed():
         cells = operator(values.detach(), *arguments)
         # Padding takes the 0 that is put first.
         points = torch.cat([values.new_zeros(1), values.flatten()]).gather(0, cells.flatten() + 1)
-        return Diagrams(points.view_as(cells), (cells[..., 0] >= 0).to(values.dtype)), cells
+        return Diagrams(
+            points.view_as(cells), (cells[..., 0] >= 0).to(values.dtype)
+        ), cells if with_cells else None
     bars = search(values, *arguments)
     shape, places = _layout(bars.counts)
     at, flat = (torch.from_numpy(part).to(values.device) for part in (places, bars.cells.ravel()))
     found = values.flatten().index_select(0, flat).view(-1, 2)
     points = _zeros((shape.numel(), 2), values).index_copy_(0, at, found).view(*shape, 2)
     weights = _zeros((shape.numel(),), values).index_fill_(0, at, 1).view(shape)
-    return Diagrams(points, weights), padded_cells(bars, values.device) if with_cells else flat
+    return Diagrams(points, weights), padded_cells(bars, values.device) if with_cells else None
 
 
 def _layout(counts: np.ndarray) -> tuple[torch.Size, np.ndarray]:

@@ -58,6 +58,7 @@ def _fill(
     height, width = images.shape[1:]
     # Each image lies in a frame of infinite values, whose corner stands for the whole outside.
     framed = np.empty((height + 2, width + 2))
+    # For each pixel, `lower` has a bit for each lower neighbour, and `parents` its link for H0 and for H1.
     values, lower = framed.ravel(), np.empty(framed.size, np.uint8)
     parents, saddles = np.empty((2, framed.size), np.uint32), np.empty(framed.size, np.uint32)
     steps = np.append(ring[:, 0] * (width + 2) + ring[:, 1], 0)

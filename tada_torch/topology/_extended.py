@@ -106,14 +106,18 @@ def _pair(
     bars: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Write one graph's four kinds of bars, as ranks, and how many there are."""
+    """Write one graph's four kinds of bars, as ranks, to `bars`, and how many there are to `found`.
+
+    The others are scratch: `work` has four rows of a number for each node, `links` is the forest of `_link`,
+    and `lists` has room for the edges twice.
+    """
     size = len(ranks)
     parents, marks, degrees, starts = work[0, :size], work[1, :size], work[2, :size], work[3, : size + 1]
     ordered, spare = lists[0, : len(edges)], lists[1, : len(edges)]
     for edge in range(len(edges)):
         u, v = ranks[edges[edge, 0]], ranks[edges[edge, 1]]
         spare[edge, 0], spare[edge, 1] = min(u, v), max(u, v)
-    _sort_by_end(spare, 1, starts, ordered)
+    _sort_by_top(spare, starts, ordered)
     marks.fill(0)
     degrees.fill(0)
     count = np.uint64(0)
@@ -135,7 +139,7 @@ def _pair(
     top = np.uint32(size - 1)
     for edge in range(len(upward)):
         upward[edge, 0], upward[edge, 1] = top - upward[edge, 1], top - upward[edge, 0]
-    _sort_by_end(upward, 1, starts, ordered)
+    _sort_by_top(upward, starts, ordered)
     found[1], found[2] = _branches(ordered[:count], parents, bars[1]), n_parts
     for bar in range(found[1]):
         bars[1, bar, 0], bars[1, bar, 1] = top - bars[1, bar, 1], top - bars[1, bar, 0]
@@ -174,15 +178,15 @@ def _loops(edges: np.ndarray, degrees: np.ndarray, links: np.ndarray, bars: np.n
 
 
 @kernel()
-def _sort_by_end(edges: np.ndarray, end: int, starts: np.ndarray, ordered: np.ndarray) -> None:
+def _sort_by_top(edges: np.ndarray, starts: np.ndarray, ordered: np.ndarray) -> None:
     starts.fill(0)
     for edge in range(len(edges)):
-        starts[edges[edge, end] + 1] += 1
+        starts[edges[edge, 1] + 1] += 1
     for node in range(1, len(starts)):
         starts[node] += starts[node - 1]
     for edge in range(len(edges)):
-        slot = starts[edges[edge, end]]
-        ordered[slot, 0], ordered[slot, 1], starts[edges[edge, end]] = (
+        slot = starts[edges[edge, 1]]
+        ordered[slot, 0], ordered[slot, 1], starts[edges[edge, 1]] = (
             edges[edge, 0],
             edges[edge, 1],
             slot + 1,

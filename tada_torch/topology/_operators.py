@@ -4,6 +4,7 @@ A search takes detached tensors and gives indices. The values at those are then 
 what gives every diagram its gradients.
 """
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
@@ -28,7 +29,7 @@ def define(
     # Not `torch.library.custom_op`, whose first call imports the whole compiler.
     operator = f"tada_torch::{name}"
     torch.library.define(operator, f"({arguments}) -> Tensor")
-    torch.library.impl(operator, "default", search)
+    torch.library.impl(operator, "default", partial(_outside_the_compiler, search))
     torch.library.register_fake(operator, blank)
     torch.library.register_vmap(operator, partial(_as_one_batch if by_item else _one_by_one, name))
 
@@ -50,6 +51,12 @@ def refuse_scripting(function: Any) -> None:
         raise RuntimeError(stays_in_python(function.__name__))
 
     function.__prepare_scriptable__ = refuse
+
+
+def _outside_the_compiler(search: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Where `torch.compile` breaks its graph at the operator, it would go on to trace the search itself."""
+    is_loaded = "torch._dynamo" in sys.modules  # If not, nothing is compiling, and loading it takes seconds.
+    return (torch.compiler.disable(search) if is_loaded else search)(*arguments)
 
 
 def _as_one_batch(

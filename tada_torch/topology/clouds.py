@@ -1,6 +1,7 @@
 """The shape of point clouds: Vietoris-Rips persistence of their Euclidean distances."""
 
 import math
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,10 +13,12 @@ from tada_torch._modes import is_transformed
 from tada_torch.topology import _operators
 from tada_torch.topology._cells import as_array, stacked
 from tada_torch.topology.diagrams import MIN_PERSISTENCE, Diagrams
-from tada_torch.topology.persistence import blank_edges, check_homology, edges_of_graphs, ends_of
+from tada_torch.topology.persistence import blank_edges, check_homology, check_limit, edges_of_graphs, ends_of
 from tada_torch.topology.portable import MAX_VERTICES, portable_diagrams
 
 __all__ = ["cloud_diagrams", "delay_embedding"]
+
+_LARGEST = 1e120  # Squares of coordinates and of their small differences must stay within float64.
 
 
 @overload
@@ -44,15 +47,11 @@ def cloud_diagrams(points: Any, max_dim: int = 1, *, return_cells: bool = False)
     _operators.refuse_tracing("Use torch.jit.script, or tada_torch.export_onnx for ONNX.")
     if isinstance(points, list | tuple) and len({np.shape(cloud)[1:] for cloud in points}) > 1:
         raise ValueError("The clouds differ in their number of coordinates. Give each as [points, d].")
-    points = stacked(points, 2)
-    _check_shape(points)
+    points = stacked(points, 2, partial(_check_size, max_dim))
     find = torch.ops.tada_torch.cloud_edges if is_transformed() else cloud_edges
     edges = find(points.detach(), max_dim)
     ends = ends_of(edges, points.shape[1])
-    # An absent edge joins an added point to itself, so that no NaN of the padding reaches a gradient.
-    places = (ends + 1).flatten(1).unsqueeze(2).expand(-1, -1, points.shape[2])
-    found = torch.nn.functional.pad(points, (0, 0, 1, 0)).gather(1, places).double()
-    squares = (found[:, 0::2] - found[:, 1::2]).square().sum(2).view_as(edges)
+    squares = _squared_lengths(points, ends)
     # The root has no slope at 0, where coincident points get the gradient 0.
     lengths = squares.masked_fill(squares == 0, 1.0).sqrt() * (squares != 0)
     diagrams = _without_noise(lengths, edges[..., 1] > 0, points)
@@ -92,13 +91,16 @@ def cloud_edges(points: Tensor, max_dim: int) -> Tensor:
     """`critical_edges` of the clouds' distances, of which only a few matrices exist at a time."""
     from tada_torch.topology._distances import squared_distances
 
-    check_homology(points.shape[1], max_dim, unit="points")
+    check_homology(points.shape[1], max_dim)
 
     def graphs(first: int, stop: int) -> np.ndarray:
         clouds = as_array(points[first:stop].mT)
-        if np.isinf(clouds).any():
-            index = first + np.isinf(clouds).any((1, 2)).argmax()
-            raise ValueError(f"Cloud {index} has an infinite coordinate. Give NaN to leave a point out.")
+        sizes = np.fmax.reduce(np.abs(clouds), (1, 2))
+        if (is_odd := (sizes > _LARGEST) | ((sizes > 0) & (sizes < 1 / _LARGEST))).any():
+            raise ValueError(
+                f"Cloud {first + is_odd.argmax()} has coordinates up to {sizes[is_odd][0]:g}, "
+                "too far from 1 to be squared. Scale it, or give NaN to leave a point out."
+            )
         return squared_distances(clouds)
 
     return edges_of_graphs(graphs, len(points), points.shape[1], max_dim, "auto", 0.0).to(points.device)
@@ -106,7 +108,7 @@ def cloud_edges(points: Tensor, max_dim: int) -> Tensor:
 
 def _scripted_cloud_diagrams(points: Tensor, max_dim: int = 1, max_vertices: int = MAX_VERTICES) -> Diagrams:
     """What `torch.jit.script` compiles in place of `cloud_diagrams`. It reads constants only as defaults."""
-    _check_shape(points)
+    _check_shape(list(points.shape))
     if max_dim < 0 or max_dim > 1 or points.shape[1] > max_vertices:
         raise ValueError(
             f"A scripted model computes H0 and H1 of up to {max_vertices} points, not H{max_dim} of "
@@ -123,10 +125,27 @@ def _scripted_cloud_diagrams(points: Tensor, max_dim: int = 1, max_vertices: int
     return _without_noise(found.points, found.weights > 0, points)
 
 
-def _check_shape(points: Tensor) -> None:
-    if points.dim() != 3 or points.shape[1] == 0 or points.shape[2] == 0:
+def _squared_lengths(points: Tensor, ends: Tensor) -> Tensor:
+    """Of the edges with these `ends`, or 0 where they are -1. No NaN of the padding reaches a gradient."""
+    if is_transformed():  # No shape may depend on the data, so an absent edge joins an added point to itself.
+        places = (ends + 1).flatten(1).unsqueeze(2).expand(-1, -1, points.shape[2])
+        found = torch.nn.functional.pad(points, (0, 0, 1, 0)).gather(1, places).double()
+        return (found[:, 0::2] - found[:, 1::2]).square().sum(2).view(ends.shape[:-1])
+    is_edge = ends[..., 0] >= 0
+    rows = ends[is_edge] + points.shape[1] * is_edge.nonzero()[:, :1]
+    u, v = (points.flatten(0, 1).index_select(0, end).double() for end in rows.unbind(1))
+    return u.new_zeros(is_edge.shape).masked_scatter(is_edge, (u - v).square().sum(1))
+
+
+def _check_size(max_dim: int, shape: list[int]) -> None:
+    _check_shape(shape)
+    check_limit(shape[1], max_dim, "points")
+
+
+def _check_shape(shape: list[int]) -> None:
+    if len(shape) != 3 or shape[1] == 0 or shape[2] == 0:
         raise ValueError(
-            f"Expected clouds of shape [B, N, d] (batch, points, coordinates), got {list(points.shape)}. "
+            f"Expected clouds of shape [B, N, d] (batch, points, coordinates), got {shape}. "
             "Use points[None] for one cloud, or delay_embedding for signals."
         )
 

@@ -38,7 +38,7 @@ def heat_kernel_signature(edge_index: Any, batch: Any, times: Any) -> Tensor:
         raise ValueError(
             "batch also says how many nodes there are. For one graph, give torch.zeros(N).long()."
         )
-    given = torch.as_tensor(times)
+    given = times if isinstance(times, Tensor) else torch.as_tensor(times, device="cpu")
     dtype = given.dtype if given.is_floating_point() else torch.get_default_dtype()
     if given.dim() != 1 or len(given) == 0:
         raise ValueError(f"Expected a list of times, such as [0.1, 10], got the shape {list(given.shape)}.")

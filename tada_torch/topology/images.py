@@ -42,23 +42,27 @@ def image_diagrams(images: Any, *, return_cells: bool = False) -> Any:
     [array([[1., 9.]]), array([[2., 9.]])]
     """
     _operators.refuse_tracing(_operators.stays_in_python("image_diagrams"))
-    images = stacked(images, 2)
-    if images.dim() != 3 or images.shape[1] == 0 or images.shape[2] == 0:
+    images = stacked(images, 2, _check_shape)
+    height, width = images.shape[1:]
+    diagrams, cells = diagrams_of(images, _bars, torch.ops.tada_torch.image_cells, (), return_cells)
+    if cells is not None:
+        pixels = torch.stack([cells // width % height, cells % width], 4)
+        return diagrams, pixels.masked_fill(cells.unsqueeze(4) < 0, -1)
+    return diagrams
+
+
+def _check_shape(shape: list[int]) -> None:
+    if len(shape) != 3 or shape[1] == 0 or shape[2] == 0:
         raise ValueError(
-            f"Expected images of shape [B, H, W], got {list(images.shape)}. Use image[None] for one image, "
+            f"Expected images of shape [B, H, W], got {shape}. Use image[None] for one image, "
             "or images.flatten(0, 1) to take each channel of [B, C, H, W] as an image."
         )
-    height, width = images.shape[1:]
+    height, width = shape[1:]
     if height * width > MOST_PIXELS:
         raise ValueError(
             f"Images of {height:,} by {width:,} are over the limit of {MOST_PIXELS:,} pixels. "
             "Scale them down, or cut them into tiles."
         )
-    diagrams, cells = diagrams_of(images, _bars, torch.ops.tada_torch.image_cells, (), return_cells)
-    if return_cells:
-        pixels = torch.stack([cells // width % height, cells % width], 4)
-        return diagrams, pixels.masked_fill(cells.unsqueeze(4) < 0, -1)
-    return diagrams
 
 
 def _bars(images: Tensor) -> Bars:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tada_torch.topology import _operators
 from tada_torch.topology._batches import checked_indices, split_graphs
-from tada_torch.topology._cells import Bars, as_array, diagrams_of, floating, joined, padded_cells
+from tada_torch.topology._cells import Bars, as_array, as_tensor, diagrams_of, floating, joined, padded_cells
 from tada_torch.topology.diagrams import Diagrams
 from tada_torch.topology.threads import threaded_map
 
@@ -64,14 +64,20 @@ def graph_diagrams(
     [[[1.0, 2.0]], [[1.0, 2.0]], [[0.0, 3.0]], [[0.0, 3.0]]]
     """
     _operators.refuse_tracing(_operators.stays_in_python("graph_diagrams"))
-    values = floating(values)
+    if values is None:
+        raise ValueError("The nodes have no values. Give their degrees, or their heat_kernel_signature.")
+    values = as_tensor(values)
     values = values.unsqueeze(1) if values.dim() == 1 else values
     if values.dim() != 2 or values.shape[1] == 0:
         raise ValueError(
             f"Expected values of shape [N] or [N, K], got {list(values.shape)}. Put the nodes of all the "
             "graphs on the first axis, and number their graphs in batch."
         )
-    batch = torch.zeros(1, dtype=torch.int64).expand(len(values)) if batch is None else batch
+    batch = (
+        torch.zeros(1, dtype=torch.int64, device=values.device).expand(len(values))
+        if batch is None
+        else batch
+    )
     edge_index, batch = checked_indices(edge_index, batch, values.shape[1])
     if len(batch) != len(values):
         raise ValueError(
@@ -79,8 +85,8 @@ def graph_diagrams(
             "Give both one row for each node."
         )
     operator, arguments = torch.ops.tada_torch.graph_cells, (edge_index, batch, n_graphs)
-    diagrams, cells = diagrams_of(values, _bars, operator, arguments, return_cells)
-    return (diagrams, cells // values.shape[1]) if return_cells else diagrams
+    diagrams, cells = diagrams_of(floating(values), _bars, operator, arguments, return_cells)
+    return diagrams if cells is None else (diagrams, cells // values.shape[1])
 
 
 def _bars(values: Tensor, edge_index: Tensor, batch: Tensor, n_graphs: int | None) -> Bars:

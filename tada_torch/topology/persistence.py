@@ -153,20 +153,24 @@ def find_pairs(graphs: np.ndarray, max_dim: int, engine: str, min_persistence: f
     return sweep_pairs(graphs, int(max_dim), float(min_persistence))
 
 
-def check_homology(vertices: int, max_dim: int, engine: str = "auto", unit: str = "channels") -> None:
+def check_homology(vertices: int, max_dim: int, engine: str = "auto") -> None:
     """Refuse work that cannot finish, before it takes the memory."""
     whole_number("max_dim", max_dim, 0)
     if one_of("engine", engine, ("auto", "sweep", "gudhi")) == "sweep" and max_dim > 1:
         raise ValueError("The sweep computes H0 and H1 only. Use engine='auto' for max_dim above 1.")
-    limit = _MAX_VERTICES[min(max_dim, len(_MAX_VERTICES) - 1)]
+    check_limit(vertices, max_dim, "channels")
+    if (engine == "gudhi" or max_dim > 1) and find_spec("gudhi") is None:
+        raise ImportError(
+            "max_dim above 1 and engine='gudhi' need GUDHI, which is not installed. Leave both at their "
+            "defaults, or install it: pip install gudhi, or from conda-forge on Linux on ARM."
+        )
+
+
+def check_limit(vertices: int, max_dim: int, unit: str) -> None:
+    limit = _MAX_VERTICES[min(whole_number("max_dim", max_dim, 0), len(_MAX_VERTICES) - 1)]
     if vertices > limit:
         remedy = "Lower max_dim to 1" if max_dim > 1 else f"Check that the data is {_AXES[unit]}"
         raise ValueError(
             f"{vertices} {unit} are more than the limit of {limit} for homology up to H{max_dim}. "
             f"{remedy}, or select fewer {unit}."
-        )
-    if (engine == "gudhi" or max_dim > 1) and find_spec("gudhi") is None:
-        raise ImportError(
-            "max_dim above 1 and engine='gudhi' need GUDHI, which is not installed. Leave both at their "
-            "defaults, or install it: pip install gudhi, or from conda-forge on Linux on ARM."
         )

@@ -27,6 +27,12 @@ def test_clouds_equal_gudhis_with_ties_repeats_and_padding(way, size, width):
         assert_same_bars(bars, gudhi_bars(cdist(real, real)) if len(real) else [np.empty((0, 2))] * 2, 1e-9)
 
 
+def test_a_masked_point_is_padding():
+    assert cloud_diagrams(np.ma.masked_greater([[[0], [1], [999]]], 100)).to_lists()[0][0].tolist() == [
+        [0, 1]
+    ]
+
+
 def test_a_sphere_has_one_cavity_and_a_list_is_padded():
     octahedron = torch.cat([torch.eye(3), -torch.eye(3)])
     full, part = cloud_diagrams([octahedron, octahedron[:4].numpy()], max_dim=2).to_lists()
@@ -98,11 +104,14 @@ def test_a_model_of_signals_of_any_length_scripts_and_exports(tmp_path):
     [
         (lambda: cloud_diagrams(torch.zeros(5, 2)), r"\[B, N, d\].*points\[None\]"),
         (lambda: cloud_diagrams([torch.zeros(5, 2), torch.zeros(5, 3)]), "number of coordinates"),
-        (lambda: cloud_diagrams(torch.tensor([[[0.0]], [[torch.inf]]])), "Cloud 1 has an infinite"),
+        (lambda: cloud_diagrams(torch.tensor([[[0.0]], [[torch.inf]]])), "Cloud 1 has coordinates up to inf"),
         (
             lambda: cloud_diagrams(torch.zeros(1).expand(99, 10**6, 3)),
             "points are more than the limit of 5000",
         ),
+        (lambda: cloud_diagrams([torch.zeros(1).expand(10**9, 1)] * 999), "more than the limit"),
+        (lambda: cloud_diagrams(np.ones((1, 3, 2)) * 1e-170), "too far from 1"),
+        (lambda: cloud_diagrams(np.arange(6).reshape(1, 3, 2) + 1_700_000_000), "Give them as float64"),
         (lambda: delay_embedding(torch.zeros(2, 6), 3, 3), "6 rows give no point"),
         (lambda: delay_embedding(torch.zeros(2, 6), 2, 0.5), "delay must be a whole number"),
         (lambda: delay_embedding(torch.zeros(6), 2, 1), r"x\[None\]"),

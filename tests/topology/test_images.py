@@ -87,7 +87,7 @@ def test_cells_are_each_bars_pixels():
         (torch.full((1, 2, 2), torch.nan), "Image 0 has nan"),
         (torch.tensor([[[0, -torch.inf]]]), r"-inf at \[0, 1\]"),
         (torch.zeros(1, 2, 2, dtype=torch.complex64), "Complex"),
-        (torch.zeros(1).expand(9, 10**5, 10**5), "over the limit"),
+        (torch.zeros(1).byte().expand(9, 10**5, 10**5), "over the limit"),
     ],
 )
 def test_bad_input_is_named(images, words):

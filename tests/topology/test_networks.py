@@ -120,6 +120,13 @@ def test_rounding_between_like_nodes_makes_no_bars():
     assert not graph_diagrams(values, ring, batch).weights.any()
 
 
+def test_the_default_device_does_not_move_given_tensors():
+    values = torch.arange(3.0)
+    with torch.device("meta"):
+        assert listed(graph_diagrams(values, CHAIN)) == [[[], [], [[0, 2]], []]]
+        assert heat_kernel_signature(CHAIN, ONE, [1.0]).is_cpu
+
+
 CHAIN, ONE = torch.tensor([[0, 1], [1, 2]]), torch.zeros(3, dtype=torch.int64)
 
 
@@ -127,6 +134,7 @@ CHAIN, ONE = torch.tensor([[0, 1], [1, 2]]), torch.zeros(3, dtype=torch.int64)
     ("arguments", "words"),
     [
         ((torch.zeros(1, 3, 1), CHAIN, ONE), r"\[N\] or \[N, K\]"),
+        ((None, CHAIN, ONE), "heat_kernel_signature"),
         ((torch.zeros(4), CHAIN, ONE), "values for 4 nodes, but batch has 3"),
         ((torch.zeros(3), torch.zeros(3, 2).long(), ONE), r"\[2, E\].*edges\.T"),
         ((torch.zeros(3), CHAIN / 2, ONE), "whole numbers"),

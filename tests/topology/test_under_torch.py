@@ -92,6 +92,13 @@ def test_one_compiled_graph_serves_any_number_of_bars(shape, dynamic_shapes):
         torch.testing.assert_close(*(torch.autograd.grad(y.sum(), batch) for y in (found, expected)))
 
 
+def test_a_compiler_that_breaks_its_graph_does_not_trace_the_search(shape):
+    torch._dynamo.reset()
+    function, batch = shape
+    compiled = torch.compile(lambda given: function(given).points.sum(), backend="eager")
+    torch.testing.assert_close(compiled(batch), function(batch).points.sum())
+
+
 def exact_distances(windows):
     return diagram_distance(signal_diagrams(windows), signal_diagrams(windows[:1, :5] / 2), exact=True)
 
