@@ -6,7 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from tada_torch.io.series._options import Options
 from tada_torch.io.series._roles.assemble import record, record_matrix, split_machines
 from tada_torch.io.series._series import Series
 from tada_torch.io.series._shaping.finish import finish
-from tada_torch.io.series._shaping.joining import Part, chains, join
+from tada_torch.io.series._shaping.joining import Part, chains, join, shared_channels
 from tada_torch.io.series._table import Notes, RawTable, naming_errors
 from tada_torch.io.series.names import clean_name, unique_names
 
@@ -71,8 +71,8 @@ def _is_series_file(file: Path, folder: Path) -> bool:
 def read_many(sources: Any, *, progress: bool = False, **options: Any) -> SeriesSet:
     """Read files and frames as one series for each machine or recording.
 
-    Files with the same channels that follow on in time are joined. A source that cannot be read raises a
-    warning and is listed in `failures`, and the others are still returned.
+    Files with the same header or channels that follow on in time are joined. A source that cannot be read
+    raises a warning and is listed in `failures`, and the others are still returned.
 
     Args:
         sources: a path, a pattern, a folder, a frame, an array or a `Series`; a list of those; a dict
@@ -142,14 +142,16 @@ class _Reader:
                 raise TypeError(f"expected paths, frames, 2-D arrays or Series, got {type(item).__name__}")
         files = list({file.resolve(): file for file in files}.values())
         parts: list[Part] = []
+        labels = _short_names(files)
         bar = tqdm(files, "Reading", unit="file", leave=False, disable=not self._progress or len(files) < 2)
-        for file, label in zip(bar, _short_names(files), strict=True):
+        for file, label in zip(bar, labels, strict=True):
             with self._noting_failure(label):
                 notes = Notes()
                 with naming_errors(label):
                     contents = load(file, self._options, notes)
                 parts += self._parts(contents, label, notes, self._options)
         groups = chains(parts, self._options)
+        self._agree_on_channels(groups, dict(zip(labels, files, strict=True)))
         for number, item in enumerate(others, 1):
             label = name or ("frame" if len(items) == 1 else f"frame {number}")
             if isinstance(item, Series):
@@ -167,6 +169,26 @@ class _Reader:
             with self._noting_failure(recording.name):
                 self._add(finish(recording, self._options))
 
+    def _agree_on_channels(self, groups: list[list[Part]], files: dict[str, Path]) -> None:
+        """Read again the files in which a channel of their neighbours was given another role."""
+        lacking: dict[str, dict[Part, list[str]]] = {}
+        for chain in groups:
+            channels = shared_channels(chain)
+            for part in chain:
+                own = set(part.recording.channels)
+                if part.recording.values is not None and not own.issuperset(channels):
+                    lacking.setdefault(part.file, {})[part] = [name for name in channels if name not in own]
+        for label, parts in lacking.items():
+            # What cannot be read as a channel counts as missing, and `join` says so.
+            with suppress(ValueError, OSError):
+                notes = Notes()
+                table = load(files[label], self._options, notes)
+                assert isinstance(table, RawTable)  # A bare array has no dates to be joined by.
+                options = replace(self._options, by=self._options.by or machine_levels(table))
+                tables = {machine: rows for machine, rows, _ in split_machines(table, options)}
+                for part, names in parts.items():
+                    _keep(part, names, tables.get(part.machine or "", table), options, notes)
+
     def _frame_parts(self, frame: Any, label: str, options: Options) -> list[Part]:
         with naming_errors(label):
             if recording := record_plain_frame(frame, label, options):
@@ -182,15 +204,16 @@ class _Reader:
                 return [Part(record_matrix(contents, label, options, notes), label)]
             options = replace(options, by=options.by or machine_levels(contents))
             machines = list(split_machines(contents, options))
+            header = None if contents.header is None else frozenset(unique_names(contents.header))
             if not machines:
-                return [self._learned(Part(record(contents, label, options, notes), label))]
+                return [self._learned(Part(record(contents, label, options, notes), label, header=header))]
         parts = []
         for machine, table, rows in machines:
             options = replace(options, states=self._options.states, units=self._options.units)
             with self._noting_failure(f"{machine} in {label}"), naming_errors(f"{machine} in {label}"):
                 recording = record(table, machine, options, copy.deepcopy(notes))
                 recording.positions = rows
-                parts.append(self._learned(Part(recording, label, machine)))
+                parts.append(self._learned(Part(recording, label, machine, header)))
         return parts
 
     def _learned(self, part: Part) -> Part:
@@ -210,6 +233,20 @@ class _Reader:
             self.errors.append(error)
             reason = getattr(error, "strerror", None)
             self.found.failures[name] = f"{name}: {reason}" if reason else str(error)
+
+
+def _keep(part: Part, names: list[str], table: RawTable, options: Options, notes: Notes) -> None:
+    """Give the part these channels too, or those of them that hold numbers."""
+    before = part.recording
+    words = before.left_out.get("not numbers", [])
+    for kept in (names, [name for name in names if name not in words]):
+        with suppress(ValueError):
+            after = record(
+                table, before.name, replace(options, keep=(*options.keep, *kept)), copy.deepcopy(notes)
+            )
+            if after.values is not None and after.time_role == before.time_role:
+                part.recording = after
+                return
 
 
 def _short_names(files: list[Path]) -> list[str]:

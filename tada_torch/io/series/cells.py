@@ -56,6 +56,9 @@ _COUNT_SUFFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "Bil": 1e9
 MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TIMESTAMP = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?!\d)|\d{4}([-/.])\d{1,2}\2\d|\d{4}-\d\d$|\d{8}[T_ ]\d\d:?\d\d"
+    # Three numbers with spaces between are a date only with a year of our era, or before a time of day.
+    r"|(?:\d\d?\.? \d\d?\.? (?:19|20)\d\d|(?:19|20)\d\d\.? \d\d?\.? \d\d?)\.?$"
+    r"|\d{1,4}\.? \d\d?\.? \d{1,4}\.?[T_, ]+\d\d?(?::|[-.]\d\d[-.])\d\d"
     rf"|(?:\d+ days?,? )?\d+:\d\d"
     rf"|(?:[a-z]+,? )?(?:\d{{1,4}}[-/. ]*{MONTH_NAME}|{MONTH_NAME}\.? +\d\d?)[-/., ]+\d",
     re.IGNORECASE,

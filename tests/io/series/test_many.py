@@ -134,3 +134,41 @@ def test_later_files_get_the_units_of_the_first(save, plant):
     folder = save({"1.csv": plant[:99].assign(mem="512 MiB"), "2.csv": plant[99:].assign(mem="2 GiB")})
     (series,) = read_many(folder).values()
     assert (series.values[[0, -1], -1].tolist(), series.units) == ([512, 2048], {"mem": "MiB"})
+
+
+def days(plant, column, cells):
+    """Four files that follow on, where `cells` gives the column for each day."""
+    whole = plant.assign(**{column: np.concatenate(cells)})[[column, *plant]]
+    return {f"2026030{day + 1}.csv": whole[50 * day : 50 * day + 50] for day in range(4)}
+
+
+STEADY, HALTING = np.arange(50), np.arange(50).clip(max=30)
+
+
+@pytest.mark.parametrize(
+    ("column", "cells"),
+    [
+        ("run [s]", [10 * STEADY, 500 + 10 * HALTING, 800 + 10 * STEADY, np.full(50, 1290)]),
+        ("sample", [STEADY, STEADY, STEADY**2 % 7, STEADY]),
+        ("fault", [STEADY % 2, STEADY % 3, STEADY * 0, STEADY % 2]),
+    ],
+)
+@pytest.mark.parametrize("by", [(), "machine"])
+def test_a_channel_of_one_day_is_a_channel_of_all(column, cells, by, save, plant):
+    files = days(plant, column, cells)
+    folder = save({name: day.assign(machine="A") if by else day for name, day in files.items()})
+    (series,) = read_many(folder, by=by).values()
+    assert series.channels == [column, *plant] and series.labels is None
+    np.testing.assert_array_equal(series.values, pd.concat(files.values()))
+
+
+def test_days_of_words_join_too(save, plant):
+    words, blank = np.array([f"see log {row}" for row in range(50)]), np.full(50, "")
+    with pytest.warns(UserWarning, match="'note'"):
+        (series,) = read_many(save(days(plant, "note", [blank, words, blank, blank]))).values()
+    np.testing.assert_array_equal(series.values, plant)
+    level = (STEADY % 7).astype(str)
+    with pytest.warns(UserWarning, match="'level'"):
+        (series,) = read_many(save(days(plant, "level", [words, level, level, level]))).values()
+    assert series.channels == ["level", *plant]
+    np.testing.assert_array_equal(series.values[:, 0], [np.nan] * 50 + [*STEADY % 7] * 3)

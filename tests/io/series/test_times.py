@@ -12,6 +12,7 @@ import pytest
         *["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M", "%d-%m-%Y %H.%M.%S"],
         *["%d/%m/%y %H:%M", "%y-%m-%d %H:%M", "%y/%m/%d %H:%M", "%d.%m.%y %H:%M"],
         *["%d %b %Y %H:%M", "%d-%b-%y %H:%M:%S", "%B %d, %Y %I:%M %p", "%a %b %d %H:%M:%S %Y"],
+        *["%d %m %Y %H:%M", "%m %d %Y %H:%M:%S", "%Y %m %d %H:%M", "%d %m %y %H:%M", "%d. %m. %Y %H:%M"],
         *["%Y%m%dT%H%M%S", "%Y%m%d%H%M%S", "%Y%m%d %H:%M", "%Y-%m-%d_%H-%M-%S"],
     ],
 )

@@ -190,7 +190,8 @@ def _take_channels(columns: Columns) -> dict[int, Numbers]:
         problem = f"mostly not numbers, such as {shown(example[0] if example else '')}, in {names}"
         if columns.reserved.intersection(texts) or not channels:
             raise ValueError(
-                f"{problem}; see {hint('missing')} for words that mark gaps, or {hint('delimiter')}"
+                f"{problem}; list words that mark gaps in {hint('missing')}; "
+                f"if the separator is misread, name it with {hint('delimiter')}"
             )
         columns.notes.warnings.append(
             f"{problem}: left out; if the words mark gaps in a channel, list them in {hint('missing')}"

@@ -104,7 +104,7 @@ def _read_labels(columns: Columns, position: int, recording: Recording) -> int |
     if numbers is None or numbers.n_words or numbers.states or has_verdicts:
         labels, meaning = _from_words(columns, position, words, normal)
     else:
-        labels, meaning = _from_numbers(numbers, name, normal)
+        labels, meaning = _from_numbers(columns, position, numbers, normal)
     unknown = np.isnan(labels)
     if unknown.all():
         columns.leave_out(position, "no labels in it")
@@ -118,13 +118,15 @@ def _read_labels(columns: Columns, position: int, recording: Recording) -> int |
     return position
 
 
-def _from_numbers(numbers: Numbers, name: str, normal: str | None) -> tuple[np.ndarray, str]:
+def _from_numbers(
+    columns: Columns, position: int, numbers: Numbers, normal: str | None
+) -> tuple[np.ndarray, str]:
     values, classes = numbers.values.to_numpy(), numbers.distinct
     normal_value = 0.0 if normal is None else parse_number(normal)
     is_binary = set(classes) <= {0, 1}
     is_clear = is_binary or (0 in classes and len(classes) <= _MAX_CLASSES)
     if normal_value is None or (normal is None and not is_clear):
-        raise _unclear(name, [f"{value:g}" for value in classes])
+        raise _unclear(columns, position, [f"{value:g}" for value in classes])
     meaning = "" if is_binary and normal_value == 0 else f"{normal_value:g} is normal, "
     return np.where(np.isnan(values), np.nan, values != normal_value), meaning
 
@@ -137,7 +139,7 @@ def _from_words(
     else:
         normal_words = [word for word in words if word in _NORMAL_WORDS or parse_number(word) == 0]
     if not words or not (normal_words or normal or set(words) <= _ANOMALOUS_WORDS):
-        raise _unclear(columns.names[position], words)
+        raise _unclear(columns, position, words)
     meaningful = ("bad", "error", "failed", *normal_words)  # elsewhere these mark missing values
     unknown = [word for word in words if is_missing(word) and word not in meaningful]
     cells = pc.utf8_lower(columns[position]).to_pandas()
@@ -145,8 +147,11 @@ def _from_words(
     return labels, f"{shown(normal_words[0])} is normal, " if normal_words else ""
 
 
-def _unclear(name: str, classes: list[str]) -> ValueError:
+def _unclear(columns: Columns, position: int, classes: list[str]) -> ValueError:
+    name = columns.names[position]
+    # A column that was named as the labels stays so, even if it is ignored.
+    way_out = "" if position in columns.label else f", or leave them out with {hint('ignore', name)}"
     return ValueError(
         f"the labels in {shown(name)} are {listed(classes)}; say which means normal with "
-        f"{hint('normal_label')}, or leave them out with {hint('ignore', name)}"
+        f"{hint('normal_label')}{way_out}"
     )

@@ -48,8 +48,8 @@ def pivot(columns: Columns, times: pd.Index | None) -> Pivot | None:
     readings, used = _readings(columns, keys, values, [p for p in rest if p not in keys])
     if not columns.tags:
         if len(readings) != 1 or columns.options.tag_column is not None:
-            raise _fleet(columns, keys, keys, groups)
-        _check_one_machine(columns, finder, keys)
+            raise _fleet(columns, keys, keys, groups, times)
+        _check_one_machine(columns, finder, keys, times)
     tags = listed([columns.names[key] for key in keys])
     if times is None or not readings:
         lacking = f"time column; name one with {hint('time_column')}" if readings else "column of values"
@@ -123,7 +123,7 @@ def _merged(columns: Columns, values: list[int]) -> pa.ChunkedArray:
     return pc.coalesce(*filled)
 
 
-def _check_one_machine(columns: Columns, finder: KeyFinder, keys: list[int]) -> None:
+def _check_one_machine(columns: Columns, finder: KeyFinder, keys: list[int], times: pd.Index | None) -> None:
     """Refuse a long table in which the same tags come from several machines."""
     tags = finder.groups(keys[0])
     for key in keys[1:] if len(tags.names) > 1 else ():
@@ -132,15 +132,18 @@ def _check_one_machine(columns: Columns, finder: KeyFinder, keys: list[int]) -> 
             continue
         has_every_tag = pd.Series(own.codes).groupby(tags.codes).nunique().min() > 1
         if has_every_tag or names.is_machine_name(name):
-            raise _fleet(columns, [key], keys, own)
+            raise _fleet(columns, [key], keys, own, times)
 
 
-def _fleet(columns: Columns, machines: list[int], keys: list[int], groups: Groups) -> ValueError:
+def _fleet(
+    columns: Columns, machines: list[int], keys: list[int], groups: Groups, times: pd.Index | None
+) -> ValueError:
     by, tags = (",".join(columns.names[key] for key in positions) for positions in (machines, keys))
     may_be_sensor = by == tags and not holds_words(columns, keys[0]) and not names.is_id_name(by)
     return ValueError(
         f"it holds several series, one for each value of {shown(by)} ({listed(groups.names, 3)}); "
-        f"pass {hint('by', by)} to judge each apart, or {hint('tag_column', tags)} to put them side by side"
+        f"pass {hint('by', by)} to judge each apart"
+        + (f", or {hint('tag_column', tags)} to put them side by side" if times is not None else "")
         + (f", or {hint('keep', by)} if it is a sensor" if may_be_sensor else "")
     )
 

@@ -77,7 +77,12 @@ def read_time(columns: Columns, positions: list[int]) -> Time | None:
         if len(texts) > 1:
             texts[0] = pc.replace_substring_regex(texts[0], MIDNIGHT, "")
             texts[0] = pc.binary_join_element_wise(*texts, " ")
-        times = timestamps.parse_timestamps(texts[0], name, columns.options)
+        try:
+            times = timestamps.parse_timestamps(texts[0], name, columns.options)
+        except timestamps.UnreadableTimeError as error:
+            if columns.options.resample or columns.tags or any(map(names.is_tag_name, columns.header)):
+                raise  # These cannot do without times.
+            raise ValueError(f"{error}, or do without times by {hint('time_column', False)}") from None
     if times.isna().all():
         columns.notes.warnings.append(f"the time column {shown(name)} has no times")
         return None

@@ -1,7 +1,7 @@
 """Joining files that follow on in time, before any resampling, so that readings are held across them."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -12,7 +12,7 @@ import pandas as pd
 from tada_torch.io.series._options import Options
 from tada_torch.io.series._readings import Recording, Track
 from tada_torch.io.series._shaping.finish import SAME_PERIOD
-from tada_torch.io.series._table import Notes
+from tada_torch.io.series._table import Notes, listed
 from tada_torch.io.series._time.spacing import GAP_STEPS, elapsed, end_to_end, time_kind, usual_step
 
 _MOST_REMARKS = 6  # so that the summary of many files stays a line
@@ -29,6 +29,7 @@ class Part:
     recording: Recording
     file: str
     machine: str | None = None
+    header: frozenset[str] | None = None  # the names of all its columns, whatever roles they were given
 
     @cached_property
     def span(self) -> tuple[float, float, float] | None:
@@ -89,11 +90,27 @@ def _follows(earlier: Part, later: Part, options: Options, across_gaps: bool) ->
         is_alike = 2 * len(ours & theirs) > min(len(ours), len(theirs))
     else:
         is_same_rate = not (step and next_step) or abs(step / next_step - 1) <= SAME_PERIOD
-        is_alike = ours == theirs and (is_same_rate or bool(options.resample))
+        # Roles are guessed from one file's values, and may differ from day to day under one header.
+        has_same_header = earlier.header is not None and earlier.header == later.header
+        is_alike = (ours == theirs or has_same_header) and (is_same_rate or bool(options.resample))
     is_same_clock = time_kind(first.times) == time_kind(second.times)
     has_same_units = all(second.units.get(name, unit) == unit for name, unit in first.units.items())
     is_near = across_gaps or start - end <= (options.max_gap or GAP_STEPS * max(step, next_step))
     return is_alike and is_same_clock and has_same_units and is_near and not _overlap(earlier, later)
+
+
+def shared_channels(chain: list[Part]) -> list[str]:
+    """A column that one file shows to be a channel is one in all. An empty column shows nothing."""
+    recordings = [part.recording for part in chain]
+    if any(recording.values is None for recording in recordings):
+        return list(dict.fromkeys(name for recording in recordings for name in recording.channels))
+    fullest_first = sorted(recordings, key=lambda recording: -len(recording.channels))
+    counts = Counter(name for recording in fullest_first for name in recording.channels)
+
+    def has_readings(name: str) -> bool:
+        return any(len(r.track(r.channels.index(name)).rows) for r in recordings if name in r.channels)
+
+    return [name for name, count in counts.items() if count == len(recordings) or has_readings(name)]
 
 
 def join(chain: list[Part]) -> Recording:
@@ -101,14 +118,21 @@ def join(chain: list[Part]) -> Recording:
     if len(chain) == 1:
         return first
     recordings = [part.recording for part in chain]
-    channels = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
+    channels = shared_channels(chain)
     notes = Notes(remarks=[f"joined from {len(chain):,} files"])
     for part in chain:
         own = part.recording.notes
         notes.remarks = list(dict.fromkeys(notes.remarks + own.remarks))[:_MOST_REMARKS]
         notes.warnings += [f"in {part.file}, {warning}" for warning in own.warnings]
+        lacking = [name for name in channels if name not in part.recording.channels]
+        if lacking and part.recording.values is not None:
+            notes.warnings.append(f"in {part.file}, {listed(lacking)} cannot be read, and counts as missing")
         notes.states |= own.states
         notes.units |= own.units
+    if dropped := sorted({name for recording in recordings for name in recording.channels} - set(channels)):
+        notes.warnings.append(
+            f"{listed(dropped)} is empty or no channel in each file, and is left out of all"
+        )
     is_wide = all(recording.values is not None for recording in recordings)
     times: list[pd.Index] = []
     rows = []
@@ -125,7 +149,8 @@ def join(chain: list[Part]) -> Recording:
         channels=channels,
         notes=notes,
         times=end_to_end(times),
-        units={name: unit for recording in recordings for name, unit in recording.units.items()},
+        left_out=_left_out(recordings, channels),
+        units={name: unit for r in recordings for name, unit in r.units.items() if name in channels},
         values=None,
         is_bad=None,
         n_clocks=1,
@@ -148,13 +173,27 @@ def join(chain: list[Part]) -> Recording:
     return joined
 
 
+def _left_out(recordings: list[Recording], channels: list[str]) -> dict[str, list[str]]:
+    """Each column that is no channel, under the first reason given for it."""
+    left_out: dict[str, list[str]] = {}
+    seen = set(channels)
+    for recording in recordings:
+        for reason, names in recording.left_out.items():
+            if new := [name for name in names if name not in seen]:
+                left_out.setdefault(reason, []).extend(new)
+                seen.update(new)
+    return left_out
+
+
 def _join_matrices(joined: Recording, recordings: list[Recording], rows: list[np.ndarray]) -> None:
     values, bad = [], []
     for recording, kept in zip(recordings, rows, strict=True):
         assert recording.values is not None
-        cells = np.ix_(kept, pd.Index(recording.channels).get_indexer(pd.Index(joined.channels)))
+        places = pd.Index(recording.channels).get_indexer(pd.Index(joined.channels))
+        cells = np.ix_(kept, places)
         values.append(recording.values[cells])
         bad.append(np.zeros(values[-1].shape, bool) if recording.is_bad is None else recording.is_bad[cells])
+        values[-1][:, places < 0], bad[-1][:, places < 0] = np.nan, False
     joined.values, joined.is_bad = np.concatenate(values), np.concatenate(bad)
 
 

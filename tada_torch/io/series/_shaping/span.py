@@ -87,7 +87,7 @@ class Span:
                 "name a column of dates with --time-column, or leave them out"
             )
         in_utc = None if times.tz is None else _ticks(times.tz_convert(None))
-        is_within = (self._side(_ticks(times.tz_localize(None)), in_utc) == 0) & ~times.isna()
+        is_within = (self._side(_ticks(times.tz_localize(None)), in_utc) == 0) & np.asarray(times.notna())
         return _cut(series, np.flatnonzero(is_within)) if is_within.any() else None
 
     def place(self, reading: Reading) -> int:

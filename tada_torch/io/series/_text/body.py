@@ -35,7 +35,9 @@ class Body:
     def __init__(self, rows: list[Row]) -> None:
         rows = [row for row in rows if not is_comment(row[0]) and any(map(is_any_value, row))]
         if not rows:
-            raise ValueError(f"it has no rows of data, or their separator needs {hint('delimiter')}")
+            raise ValueError(
+                f"it has no rows of data; if it has, name their separator with {hint('delimiter')}"
+            )
         widths = Counter(len(row) for row in rows[-12:])
         self.width = max(widths, key=lambda width: widths[width] * min(width, 3))
         rows = [row for row in rows if len(row) == self.width]

@@ -1,7 +1,7 @@
 """CSV, TSV and whitespace tables.
 
 The first lines settle the layout, and Arrow parses the rest. A clean file takes one pass. One with stray
-words is parsed again as text, and only one with ragged rows goes through Python line by line.
+words is parsed again as text, and only one with ragged or garbled rows goes through Python line by line.
 """
 
 import codecs
@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -25,6 +26,7 @@ from tada_torch.io.series._text.delimiter import (
     split_line,
 )
 from tada_torch.io.series._text.encoding import to_utf8
+from tada_torch.io.series._text.garbled import Sieve
 from tada_torch.io.series._text.header import HeaderLayout, find_layout
 from tada_torch.io.series._text.rows import HEAD_ROWS, blank_rows, data_table, table_from_rows
 from tada_torch.io.series.cells import MISSING_WORDS, decimal_marks, is_comment, is_value
@@ -32,7 +34,9 @@ from tada_torch.io.series.cells import MISSING_WORDS, decimal_marks, is_comment,
 _LINE = re.compile(rb"[^\r\n]+(?:\r*\n|\r)?|\r*\n|\r")
 _DECLARED_DELIMITER = re.compile(rb'"?sep=([^\r\n])"?[\r\n]')  # a note to Excel
 _HEAD_BYTES, _MIN_HEAD_LINES, _SAMPLE_ROWS = 200_000, 12, 50
-_CUT_SHORT = "the last row, {}, is cut short and is left out"
+_TAIL_BYTES, _TAIL_LINES = 200_000, 200  # enough to show how the last column is written
+_NAMED_LINES = 10  # so that a warning stays a line
+_CUT_SHORT = "the last row, line {}, is cut short and is left out"
 _PLAIN_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?")
 _PLAIN = {mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?") for mark in ".,"}
 _CASES = (str.lower, str.upper, str.title, str.capitalize)
@@ -51,7 +55,8 @@ def read_delimited(data: Contents, options: Options, notes: Notes) -> RawTable:
     try:
         delimiter = delimiter or detect_delimiter(head)
         if delimiter == WHITESPACE:
-            data, start = b"\n".join(b" ".join(line.split()) for line in _lines(data, start)), 0
+            end = b"\n" if data[-1:].isspace() else b""
+            data, start = b"\n".join(b" ".join(line.split()) for line in _lines(data, start)) + end, 0
         if options.transpose:
             return table_from_rows(_transposed_rows(_lines(data, start), delimiter), options, notes)
         return _read_columns(data, start, delimiter, skipped, options, notes)
@@ -59,8 +64,8 @@ def read_delimited(data: Contents, options: Options, notes: Notes) -> RawTable:
         raise ValueError("a field runs on and on: it is not a table, or a quote is never closed") from None
 
 
-def _lines(data: Contents, start: int) -> Iterator[bytes]:
-    return (line[0] for line in _LINE.finditer(data, start))
+def _lines(data: Contents, start: int, end: int | None = None) -> Iterator[bytes]:
+    return (line[0] for line in _LINE.finditer(data, start, len(data) if end is None else end))
 
 
 def _head_lines(data: Contents, start: int) -> list[bytes]:
@@ -96,17 +101,25 @@ def _transposed_rows(lines: Iterable[bytes], delimiter: str) -> list[Row]:
 
 
 def _read_columns(
-    data: Contents, start: int, delimiter: str, skipped: int, options: Options, notes: Notes
+    data: Contents,
+    start: int,
+    delimiter: str,
+    skipped: int,
+    options: Options,
+    notes: Notes,
+    sift: bool = True,
 ) -> RawTable:
     lines = _head_lines(data, start)
     if lines:
         check_width(re.sub(rb'"[^"]*"', b"", lines[-1]).count(delimiter.encode()) + 1, options)
     numbered = list(_numbered_rows(lines, delimiter))
     rows = [row for _, row in numbered]
-    layout = find_layout(rows, options.header, notes, is_spaced=delimiter == WHITESPACE)
+    own = Notes()  # The layout is found anew if lines are garbled.
+    layout = find_layout(rows, options.header, own, is_spaced=delimiter == WHITESPACE)
     check_width(layout.width, options)
     lines_above = numbered[layout.first_data_row - 1][0] if layout.first_data_row else 0
-    start += sum(map(len, lines[:lines_above]))
+    top, start = start, start + sum(map(len, lines[:lines_above]))
+    first_line = skipped + lines_above + 1
     if start == len(data):
         raise ValueError("it has no rows of data")
 
@@ -115,8 +128,9 @@ def _read_columns(
     marks = {options.decimal} if options.decimal else decimal_marks(cells)
     decimal = next(iter(marks)) if len(marks) == 1 else None
     parser = _Parser(delimiter, layout.width, data.find(b'"', start) >= 0, max(map(len, lines)))
-    cut_row = b"" if parser.has_quotes else _cut_last_row(data, start, delimiter, layout)
-    body = pa.py_buffer(data)[start : len(data) - len(cut_row)]
+    sieve = Sieve(delimiter, layout, sample)
+    end = _end_of_whole_rows(data, start, sieve)
+    body = pa.py_buffer(data)[start:end]
     columns = None
     # Without proof of the decimal mark, 1.234 between semicolons or tabs may be over a thousand.
     has_points = any("." in cell and _PLAIN["."].fullmatch(cell) for cell in cells)
@@ -125,26 +139,65 @@ def _read_columns(
     # Only as text does a blank row differ from a row of NaN.
     if columns is None or blank_rows(columns).any():
         columns = parser.parse(body)
+    swallower = _unclosed_quote(columns, delimiter) if columns and parser.has_quotes else None
+    all_lines: list[bytes] = []
+    if sift and (columns is None or swallower or data.find(b"\0", start) >= 0 or sieve.suspects(columns)):
+        all_lines = _LINE.findall(data, start)
+        if garbled := sieve.garbled(all_lines):
+            notes.warnings.append(_left_out(all_lines, garbled, first_line))
+            for at in garbled:  # Its line end stays, so that the others keep their numbers.
+                all_lines[at] = re.sub(rb"[^\r\n]+", b"", all_lines[at])
+            mended = b"".join([data[top:start], *all_lines])
+            return _read_columns(mended, 0, delimiter, skipped, options, notes, sift=False)
+    notes.remarks += own.remarks
+    notes.warnings += own.warnings
     if columns is None:
-        squared = _square_rows(_lines(data, start), delimiter, layout, skipped + lines_above, notes)
+        if len(split_line(data[end:].decode(), delimiter)) < layout.used_width:
+            end = len(data)  # Among other short rows, a short last one is no sign of a cut.
+        whole = all_lines if all_lines and end == len(data) else _lines(data, start, end)
+        squared = _square_rows(whole, delimiter, layout, first_line - 1, notes)
         columns = parser.parse(pa.py_buffer(squared))
-    elif cut_row:
-        notes.warnings.append(_CUT_SHORT.format(shown(cut_row.decode().strip())))
+        swallower = _unclosed_quote(columns, delimiter) if columns and parser.has_quotes else None
     if columns is None:
-        raise ValueError(f"its rows cannot be split into fields; name the separator with {hint('delimiter')}")
-    if parser.has_quotes:
-        _check_quotes(columns, delimiter)
+        raise ValueError(f"its rows cannot be split into fields; {_other_separator(delimiter)}")
+    if swallower:
+        raise ValueError(
+            f"the quote before {shown(swallower)} is not closed and swallows other rows; close it"
+        )
+    if end < len(data):
+        notes.warnings.append(_CUT_SHORT.format(first_line + _count_lines(body)))
     return data_table(columns, layout, notes, decimal)
 
 
-def _cut_last_row(data: Contents, start: int, delimiter: str, layout: HeaderLayout) -> bytes:
-    """The last line if it lacks fields. A file still being written ends so, and should not be slow."""
-    end_of_previous = data.rfind(b"\n", start, len(data) - 1)
-    line = data[end_of_previous + 1 :] if end_of_previous >= 0 else b""
-    if b"\r" in line.rstrip():
-        return b""
-    row = split_line(line.decode(), delimiter)
-    return line if len(row) < layout.used_width and any(map(is_value, row[:1])) else b""
+def _other_separator(delimiter: str) -> str:
+    return f"if the separator is not {delimiter!r}, name it with {hint('delimiter')}"
+
+
+def _end_of_whole_rows(data: Contents, start: int, sieve: Sieve) -> int:
+    """Before the last line if that is cut off. A file still being written ends so, and should not be slow."""
+    tail = data[max(start, len(data) - _TAIL_BYTES) :]
+    lines = tail.splitlines(keepends=True)[start + len(tail) < len(data) :][-_TAIL_LINES:]
+    is_cut = bool(lines) and len(lines[-1]) < len(data) - start and sieve.is_cut_off(lines)
+    return len(data) - len(lines[-1]) if is_cut else len(data)
+
+
+def _count_lines(body: pa.Buffer) -> int:
+    codes = np.frombuffer(body, np.uint8)
+    return int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))
+
+
+def _left_out(lines: list[bytes], garbled: list[int], first_line: int) -> str:
+    """The warning about garbled lines."""
+    if garbled == [len(lines) - 1] and len(lines[-1]) < len(lines[-2]):
+        return _CUT_SHORT.format(first_line + garbled[0])
+    numbers = [str(first_line + at) for at in garbled[:_NAMED_LINES]]
+    if len(garbled) > _NAMED_LINES:
+        numbers.append(f"{len(garbled) - _NAMED_LINES:,} more")
+    named = (
+        f"lines {', '.join(numbers[:-1])} and {numbers[-1]} are" if numbers[1:] else f"line {numbers[0]} is"
+    )
+    example = shown(lines[garbled[0]].decode().strip(), 60)
+    return f"{named} garbled and left out, as when a logger restarts in mid-line: {example}"
 
 
 def _plain_types(sample: Sequence[Row], decimal: str, options: Options) -> dict[str, pa.DataType]:
@@ -153,6 +206,10 @@ def _plain_types(sample: Sequence[Row], decimal: str, options: Options) -> dict[
     for position, cells in enumerate(zip(*sample, strict=True)):
         if any(cells) and _NULLS.issuperset(cells):
             continue  # only as text does a channel of NaN differ from an empty column
+        if options.time_format and any(
+            len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells
+        ):
+            continue  # as a number, 01022024 would lose its zero
         if all(cell in _NULLS or _PLAIN[decimal].fullmatch(cell) for cell in cells):
             types[str(position)] = pa.float64()
         elif options.time_format is None and all(map(_PLAIN_TIME.fullmatch, cells)):
@@ -200,12 +257,12 @@ def _square_rows(
         if not any(row) or (is_comment(row[0]) and len(row) != width):
             continue
         if len(row) != width and not any(map(is_value, row)) and row[0] != (layout.header or [""])[0]:
-            remarks.append(delimiter.join(row))
+            remarks.append(f"{shown(delimiter.join(row))} in line {lines_above + line}")
             continue
         if any(row[width:]) and not is_comment(row[width]):
             raise ValueError(
                 f"line {lines_above + line} has {len(row)} fields where the table has {width}; "
-                f"mend it, or name the separator with {hint('delimiter')}"
+                f"mend it, since only a few such lines among many are left out; {_other_separator(delimiter)}"
             )
         if len(row) < layout.used_width:
             short.append(lines_above + line)
@@ -214,7 +271,7 @@ def _square_rows(
 
     if short == [last_line]:
         squared.truncate(last_start)
-        notes.warnings.append(_CUT_SHORT.format(f"line {last_line}"))
+        notes.warnings.append(_CUT_SHORT.format(last_line))
     elif delimiter == WHITESPACE and short:
         raise ValueError(
             f"line {short[0]} has fewer than {width} fields, and spaces do "
@@ -226,13 +283,14 @@ def _square_rows(
             "the last fields are read as missing"
         )
     if remarks:
-        notes.warnings.append(f"skipped {counted(len(remarks), 'line')} of text, such as {shown(remarks[0])}")
+        notes.warnings.append(f"skipped {counted(len(remarks), 'line')} of text, such as {remarks[0]}")
     return squared.getvalue().encode()
 
 
-def _check_quotes(columns: list[pa.ChunkedArray], delimiter: str) -> None:
+def _unclosed_quote(columns: list[pa.ChunkedArray], delimiter: str) -> str | None:
     """A quote that is never closed swallows the rows after it, and the table still parses."""
     for column in filter(is_text, columns):
         for cell in column.filter(pc.match_substring_regex(column, r"[\r\n].")).to_pylist():
             if any(line.count(delimiter) >= len(columns) - 1 > 0 for line in cell.splitlines()[1:]):
-                raise ValueError(f"the quote before {shown(cell)} is not closed and swallows other rows")
+                return str(cell)
+    return None

@@ -31,6 +31,9 @@ def to_utf8(data: Contents, encoding: str | None, notes: Notes) -> Contents:
     # Loggers that lose power leave zeros at the end, and DOS programs a Ctrl-Z.
     if data[-1:] in (b"\x00", b"\x1a"):
         data = bytes(data).rstrip(b"\x00\x1a")
+    # They also leave blocks of zeros between lines. A binary format has them from its first line on.
+    if 0 <= data.find(b"\n", 0, _SAMPLE) < data.find(b"\x00"):
+        data = re.sub(rb"\x00\x00+", b"\x00", data)
     start = data[:_SAMPLE]
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > len(start) / 100:
         raise ValueError("it is not a table in a known format: text, Parquet, NPY, xlsx, MAT or EDF")

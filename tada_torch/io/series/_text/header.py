@@ -1,5 +1,6 @@
 """Finding the header and the first data row among titles, comments and units."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -7,7 +8,7 @@ from itertools import accumulate
 from tada_torch.io.series._options import hint
 from tada_torch.io.series._table import Notes, counted, shown
 from tada_torch.io.series._text.body import Body, Row, is_about, is_units, padded, used_width
-from tada_torch.io.series.cells import is_comment, is_missing, is_value
+from tada_torch.io.series.cells import is_comment, is_missing, is_timestamp, is_value
 from tada_torch.io.series.names import is_label_name, is_time_name, is_unit_name, is_value_name
 
 
@@ -117,6 +118,8 @@ def _find_data(filled: dict[int, Row], body: Body, is_spaced: bool) -> tuple[lis
     described: list[int] = []
     for position in above:
         row = filled[position]
+        if candidates and _is_torn(row, filled[candidates[-1]], body):
+            return candidates, position
         if candidates and body.describes_columns(row) and position - 1 in (candidates[-1], *described):
             described.append(position)
             continue
@@ -139,6 +142,15 @@ def _find_data(filled: dict[int, Row], body: Body, is_spaced: bool) -> tuple[lis
     if start is None:
         raise ValueError("it has no rows of data")
     return candidates, start
+
+
+def _is_torn(row: Row, header: Row, body: Body) -> bool:
+    """Whether a row starts as data and runs into zeros, the next line or the header again."""
+    text, names = (" ".join(cells).replace('"', "") for cells in (row, header))
+    has_header = text.endswith(names) and text != names
+    # A short number there may belong to a row that numbers the columns.
+    is_broken_time = is_timestamp(body.rows[0][0]) and re.fullmatch(r"[\d\WTZ]{5,}", row[0]) is not None
+    return text[:1].isdigit() and (has_header or "\0" in text or is_broken_time)
 
 
 def _as_names(row: Row, is_spaced: bool) -> Row:
@@ -197,6 +209,7 @@ def _report_misfit(row: Row, body: Body, is_spaced: bool, notes: Notes) -> None:
     if not is_spaced and len(row) < width:
         raise ValueError(
             f"{problem}; if numbers have decimal commas, save the file with semicolons between fields; "
-            f"otherwise pass {hint('delimiter')} or {hint('header', False)}"
+            f"if the separator is misread, name it with {hint('delimiter')}; "
+            f"otherwise pass {hint('header', False)}"
         )
     notes.warnings.append(f"{problem}, so {shown(' '.join(row))} is skipped and the channels have no names")

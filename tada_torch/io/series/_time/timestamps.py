@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _PARTS = (
     r" *(?P<zone>(?:UTC|GMT)?[-+]\d\d?:?(?:\d\d)?|[A-Z]{1,5}\b)?(?P<year> \d{4})?)?$"
 )
 _GO_ZONE = r" ([-+]\d\d)(\d\d) (?:[A-Za-z]+|[-+]\d+)(?: m=[-+][\d.]+)?$"  # +0100 CET m=+0.25
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})\.?")
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/. ]|\. )(\d{1,2})\2(\d{1,4})\.?")
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "EDT": -4, "PDT": -7}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DAY = 86_400
@@ -39,6 +40,10 @@ class AmbiguousDatesError(ValueError):
     def __init__(self, message: str, readings: Sequence[pd.DatetimeIndex] = ()) -> None:
         super().__init__(message)
         self.readings = readings
+
+
+class UnreadableTimeError(ValueError):
+    """A cell of a time column is neither a time nor missing."""
 
 
 def parse_times(
@@ -76,12 +81,23 @@ def parse_timestamps(column: pa.ChunkedArray, name: str, options: Options) -> pd
         )
     unread = np.flatnonzero(times.isna() & column.is_valid().to_numpy())
     if len(unread):
-        raise ValueError(
+        raise UnreadableTimeError(
             f"cannot read the time {shown(column[int(unread[0])])} in column {shown(name)}, data row "
-            f"{unread[0] + 1}; mend it, or pass {hint('time_format')}, {hint('date_order')} "
-            f"or {hint('time_column', False)}"
+            f"{unread[0] + 1}; {_remedy(column, len(unread), options)}"
         )
     return times
+
+
+def _remedy(column: pa.ChunkedArray, n_unread: int, options: Options) -> str:
+    """An order of dates is advised only if it reads them all, and a format only if most cells need one."""
+    if options.date_order and options.time_format is None:
+        for order in ("dmy", "mdy", "ymd"):
+            times = _parse_parts(column, "", replace(options, date_order=order))
+            if np.count_nonzero(times.isna()) == column.null_count:
+                return f"pass {hint('date_order', order)}"
+    if 2 * n_unread > len(column) - column.null_count:
+        return f"give its strptime pattern in {hint('time_format')}"
+    return "mend it"
 
 
 def is_time_of_day(cells: list[str]) -> bool:
@@ -184,7 +200,7 @@ def _possible_orders(texts: list[str]) -> list[str]:
     match = next((match for match in matches if len(match[1]) < 4), None)
     if match is None:
         return ["dmy"]
-    is_day_first = match[2] == "." and not any(map(_is_month_first, texts))
+    is_day_first = "." in match[2] and not any(map(_is_month_first, texts))
     orders = ["dmy"] if is_day_first else ["dmy", "mdy"]
     return orders if len(match[4]) == 4 else [*orders, "ymd"]
 
