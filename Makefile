@@ -58,6 +58,6 @@ results: .venv-experiments/.ready
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^\[project.scripts/p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' \
 		| sed 's/"//; s/\[.*\]//; s/>=/==/' > .venv-oldest/floors.txt
-	$(OLD)/pip install --quiet -c .venv-oldest/floors.txt -e '.[edf,onnx]' \
-		pytest pytest-xdist ruptures import-linter polars prometheus_client
+	$(OLD)/pip install --quiet -c .venv-oldest/floors.txt -e '.[edf,notify,onnx]' \
+		pytest pytest-xdist ruptures import-linter polars prometheus_client aiosmtpd
 	touch $@

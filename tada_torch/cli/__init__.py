@@ -8,6 +8,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from tada_torch.cli._output import flush_or_drop, say
 from tada_torch.cli._parser import parse
 
 __all__ = ["main"]
@@ -31,13 +32,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        # The reader has gone. Without this, Python would complain when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        pass  # The reader has gone.
     except Exception as error:
         if os.environ.get("TADA_DEBUG"):
             raise
-        print(f"tada: error: {_describe(error)}", file=sys.stderr)
+        say(f"error: {_describe(error)}")
         return 1
+    finally:
+        flush_or_drop(sys.stdout)
+        flush_or_drop(sys.stderr)
     return 0
 
 
@@ -52,5 +55,5 @@ def _describe(error: Exception) -> str:
 def _show_warning(warned: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
     text = " ".join(str(message).split())
     if text not in warned:
-        print(f"tada: warning: {text}", file=sys.stderr)
+        say(f"warning: {text}")
         warned[:] = [*warned[-199:], text]

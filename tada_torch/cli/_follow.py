@@ -3,11 +3,12 @@
 import hashlib
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from tada_torch.cli._output import say
+from tada_torch.cli._rotated import rotated_since
 from tada_torch.cli._splitting import READ_BYTES, LineSplitter
 
 # A file is known again by this many bytes before the place that was reached.
@@ -27,15 +28,17 @@ class Follower:
         self.is_finished = False
         self._path, self._offset, self._tail = Path(path), 0, b""
         self._file: BinaryIO | None = None
+        self._modified: int | None = None  # when the file was last written to, as far as it has been read
         self._is_new = place is not None
         if place is not None:
             self._find(place)
-        elif not self._open():
+        elif not self._open(self._path):
             self._path.open("rb")  # For the error.
 
     def place(self) -> dict[str, Any]:
         inode = None if self._file is None else os.fstat(self._file.fileno()).st_ino
-        return {"offset": self._offset, "inode": inode, "tail": hashlib.sha256(self._tail).hexdigest()}
+        tail = hashlib.sha256(self._tail).hexdigest()
+        return {"offset": self._offset, "inode": inode, "tail": tail, "modified": self._modified}
 
     def wait(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -43,22 +46,22 @@ class Follower:
     def lines(self) -> Iterator[bytes]:
         """The whole lines that are there now, with `NEW_FILE` before those of another file."""
         self.is_finished = not self._follow
-        while self._file is not None or self._open():
+        while self._file is not None or self._open_next(None):
             assert self._file is not None
-            if _bytes_before(self._file, self._offset) != self._tail:
-                self._offset, self._tail, self._is_new = 0, b"", True
+            if _bytes_before(self._file, self._offset) != self._tail:  # It was truncated.
+                self._find(self.place())
+                continue
             if self._is_new:
                 self._is_new = False
                 yield NEW_FILE
             # Asked first, so that whatever was written to the old file until now is still read.
-            is_replaced = self._is_replaced()
+            is_replaced, latest = self._is_replaced(), os.fstat(self._file.fileno())
+            self._modified = latest.st_mtime_ns
             for line, size in self._rest(self._file, with_unfinished=is_replaced or not self._may_grow):
                 self._offset, self._tail = self._offset + size, (self._tail + line)[-_REMEMBERED_BYTES:]
                 yield line
-            if not is_replaced:
+            if not is_replaced or not self._open_next(latest):
                 return
-            self.close()
-            self._offset, self._tail, self._is_new = 0, b"", True
 
     def close(self) -> None:
         if self._file is not None:
@@ -79,12 +82,25 @@ class Follower:
         if with_unfinished:
             yield from splitter.finish()
 
-    def _open(self) -> bool:
+    def _open(self, path: Path) -> bool:
         try:
-            self._file = self._path.open("rb")
+            file = path.open("rb")
         except FileNotFoundError:
             return False
+        self.close()
+        self._file, self._offset, self._tail = file, 0, b""
         return True
+
+    def _open_next(self, latest: os.stat_result | None) -> bool:
+        """The log may have been rotated several times since the `latest` file, which has been read."""
+        self._is_new = True
+        for file in [] if self._modified is None else rotated_since(self._path, latest, self._modified):
+            if file.is_packed:
+                say(f"warning: {file.path} is compressed, so its rows are skipped. `tada score` can read it.")
+                self._modified = file.modified
+            elif self._open(file.path):
+                return True
+        return self._open(self._path)
 
     def _is_replaced(self) -> bool:
         """Whether the name stands for another file now. Until that has content, the old one may grow."""
@@ -97,6 +113,8 @@ class Follower:
 
     def _find(self, place: dict[str, Any]) -> None:
         """Go on in the file that holds the last bytes read, which may have been renamed or copied aside."""
+        self.close()
+        self._offset, self._tail, self._is_new, self._modified = 0, b"", True, place.get("modified")
         others = (path for path in self._path.parent.iterdir() if path.is_file() and path != self._path)
         related = [
             p for p in others if p.stat().st_ino == place["inode"] or p.name.startswith(self._path.stem)
@@ -112,10 +130,9 @@ class Follower:
                 return
             file.close()
         if place["offset"]:
-            warnings.warn(
-                f"{self._path} was replaced and the old one is gone, so rows added to that since the state "
-                "was saved are lost. Going on from the start of the new one.",
-                stacklevel=1,
+            say(
+                f"warning: {self._path} was truncated or replaced and the old one is gone, so any rows that "
+                "had not been read from that are lost. Going on with what was written since."
             )
 
 

@@ -14,7 +14,7 @@ DETECTOR_FLAGS = (
     *("window", "stride", "views", "graph", "max_dim", "n_centers"),
     *("contamination", "min_std", "alpha", "reversal", "adapt", "random_state", "inputs", "running"),
 )
-_COMMANDS = ("demo", "detect", "fit", "score", "watch", "export", "train")
+_COMMANDS = ("demo", "detect", "fit", "score", "update", "watch", "export", "train")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -86,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="normal data (default: each file itself)",
     )
+    _add_dates(detect)
     _add_result_options(detect)
     _add_detector_options(detect)
     add_reader_options(detect)
@@ -93,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "learn what is normal and save a model")
     fit.add_argument("files", nargs="+", metavar="file", help="mostly normal series")
     fit.add_argument("--out", default="model.tada", metavar="FILE", help="the model (default: %(default)s)")
+    _add_dates(fit)
     _add_detector_options(fit)
     add_reader_options(fit)
 
@@ -100,8 +102,16 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument("model", help="a file from `tada fit`")
     score.add_argument("files", nargs="+", metavar="file", help="what to score: files, patterns or folders")
     _add_adapt(score.add_argument)
+    _add_dates(score)
     _add_result_options(score)
     add_reader_options(score)
+
+    update = command("update", "say that some rows were normal, and write a model that knows it")
+    update.add_argument("model", help="a file from `tada fit`")
+    update.add_argument("files", nargs="+", metavar="file", help="the normal rows, or a file that holds them")
+    update.add_argument("--out", required=True, metavar="FILE", help="the new model")
+    _add_dates(update)
+    add_reader_options(update)
 
     watch = command("watch", "score rows as they arrive, writing a JSON line for each stride or event")
     watch.add_argument("model", help="a file from `tada fit`")
@@ -118,6 +128,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     watch.add_argument("--events", action="store_true", help="write a line when an event opens or closes")
     watch.add_argument("--metrics", metavar="FILE", help="keep Prometheus metrics here, as in pump.prom")
+    watch.add_argument(
+        "--notify",
+        action="append",
+        metavar="URL",
+        help="send events to this Apprise URL; repeatable (default: those in the variable TADA_NOTIFY)",
+    )
+    _add_policy(watch.add_argument)
+    watch.add_argument("--ignore", action="append", metavar="CHANNEL", help="mute a channel; repeatable")
+    _add_dates(watch)
     _add_adapt(watch.add_argument)
     watch.add_argument("--delimiter", metavar="CHAR", help="what separates fields: a character, tab or space")
     watch.add_argument("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark: . or ,")
@@ -138,7 +157,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--stream", action="store_true", help="write a monitor that takes one row at a time and keeps events"
     )
 
-    for one in (score, watch, export):
+    for one in (score, update, watch, export):
         one.add_argument("--machine", metavar="NAME", help="of a model that was fitted with --by")
 
     command("train", "train with Lightning: tada train --config FILE.yaml")
@@ -150,6 +169,25 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--out", metavar="FILE", help="CSV with a score and an alarm for each input row")
     group.add_argument("--events", metavar="FILE", help="the events, as .csv or .json")
     group.add_argument("--report", metavar="FILE", help="an interactive page, which works offline")
+    _add_policy(group.add_argument)
+
+
+def _add_policy(add: Callable[..., Any]) -> None:
+    add(
+        "--min-strength", type=float, metavar="S", help="announce only events this strong; 2 or more is clear"
+    )
+    add(
+        "--min-duration",
+        type=length,
+        metavar="N",
+        help="announce only events this long: rows, or as in 10min",
+    )
+
+
+def _add_dates(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--from", dest="start", metavar="TIME", help='take rows from then on, as in "2025-03-01 08:00"')
+    add("--to", dest="end", metavar="TIME", help="take rows up to then; a date includes its whole day")
 
 
 def _add_detector_options(parser: argparse.ArgumentParser) -> None:

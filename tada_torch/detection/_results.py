@@ -66,7 +66,8 @@ def window_scores(detector: "TadaDetector", table: Table) -> np.ndarray:
     )
 
 
-def features(detector: "TadaDetector", table: Table) -> Any:
+def features(detector: "TadaDetector", table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each window, and its last row."""
     scorer, shared = on_cpu(detector.scorer_), Shared(progress=detector.progress)
     pieces = long_pieces(table, scorer.window)
     if not pieces:
@@ -75,7 +76,7 @@ def features(detector: "TadaDetector", table: Table) -> Any:
         )
     found = [scoring.features(scorer, table.values[start:stop], shared) for start, stop in pieces]
     last_rows = [np.arange(start + scorer.window - 1, stop, scorer.stride) for start, stop in pieces]
-    return detector._as_output(np.concatenate(found), table, np.concatenate(last_rows))
+    return np.concatenate(found), np.concatenate(last_rows)
 
 
 def expected(detector: "TadaDetector", table: Table) -> Any:
@@ -106,7 +107,9 @@ def indexed_like(data: Any, result: Any, channels: list[str]) -> Any:
     return frame[list(map(str, own))].set_axis(own, axis=1) if len(own) == len(channels) else frame
 
 
-def events(detector: "TadaDetector", table: Table, merge_gap: int | str | None) -> pd.DataFrame:
+def events(
+    detector: "TadaDetector", table: Table, merge_gap: int | str | None, **policy: Any
+) -> pd.DataFrame:
     detector.check_threshold()
     trusted = detector._model.trusted
     if trusted and table.fingerprint() in trusted:
@@ -115,7 +118,7 @@ def events(detector: "TadaDetector", table: Table, merge_gap: int | str | None) 
             "call fit_predict in place of fit.",
             stacklevel=2,
         )
-    return detector.findings(table, merge_gap).events
+    return detector.findings(table, merge_gap).under(**policy).events
 
 
 def explanation(found: Findings, event: Any) -> Explanation:

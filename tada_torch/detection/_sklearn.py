@@ -1,5 +1,7 @@
 """What scikit-learn expects of a transformer: the names of its inputs and outputs, and its tags."""
 
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -7,13 +9,38 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 
+from tada_torch._checks import one_of
+from tada_torch.detection import _results
 from tada_torch.fitting.inputs import Table
 from tada_torch.fitting.model import FittedModel
 from tada_torch.nn.views.abilities import feature_names
 from tada_torch.nn.views.either import original
 
 
-class SklearnTransformer(TransformerMixin, BaseEstimator):
+class _Transforms:
+    """Apart from scikit-learn's classes, which would wrap the results for several series as one frame."""
+
+    def transform(self: Any, X: Any) -> Any:
+        """The ATOL features of each window, `[n_windows, F]`, for use in other models."""
+        chosen = getattr(self, "_sklearn_output_config", {})
+        return self._apply(X, partial(_features, chosen.get("transform", get_config()["transform_output"])))
+
+    def fit_transform(self: Any, X: Any, y: None = None) -> Any:
+        return self.fit(X).transform(X)
+
+
+def _features(output: str, detector: Any, table: Table) -> Any:
+    """With `set_output`, a frame. In pandas it is indexed by each window's last row."""
+    features, last_rows = _results.features(detector, table)
+    if one_of("transform_output", output, ("default", "pandas", "polars")) == "default":
+        return features
+    names = detector.get_feature_names_out()
+    if output == "polars":
+        return import_module("polars").DataFrame(features, schema=list(names), orient="row")
+    return pd.DataFrame(features, last_rows if table.times is None else table.times[last_rows], names)
+
+
+class SklearnTransformer(_Transforms, TransformerMixin, BaseEstimator):
     @property
     def _any_model(self) -> FittedModel:
         raise NotImplementedError
@@ -49,11 +76,3 @@ class SklearnTransformer(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def _as_output(self, features: np.ndarray, table: Table, last_rows: np.ndarray) -> Any:
-        """With `set_output`, a frame indexed by each window's last row. The input's index is longer."""
-        chosen = getattr(self, "_sklearn_output_config", {})
-        if chosen.get("transform", get_config()["transform_output"]) == "default":
-            return features
-        index = last_rows if table.times is None else table.times[last_rows]
-        return pd.DataFrame(features, index, self.get_feature_names_out())

@@ -23,6 +23,7 @@ from tada_torch.detection.stream import StreamScorer, warn_frozen
 from tada_torch.fitting.adapting import memory_of
 from tada_torch.fitting.inputs import Table, as_table, is_many
 from tada_torch.fitting.model import FittedModel
+from tada_torch.fitting.muting import muted
 from tada_torch.fitting.schema import as_tables
 from tada_torch.fitting.scoring import cpu_work
 from tada_torch.fitting.thresholds import DEFAULT_ALPHA, warn_if_few
@@ -31,6 +32,10 @@ from tada_torch.nn import AtolLayer, Scorer, View
 from tada_torch.nn.views.topology import DEFAULT_MIN_STD
 
 __all__ = ["TadaDetector"]
+
+
+class _ManyModelsError(ValueError, AttributeError):
+    """Also an `AttributeError`, so that `hasattr` and a notebook's display pass over it."""
 
 
 class TadaDetector(DetectorUpgrade, SklearnTransformer):
@@ -186,7 +191,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         exceeds the threshold, which is the paper's conservative rule.
 
         With `auto`, or any forecast or pairs view, this also changes the values of `decision_function`, which
-        keeps each row that does not alarm under the threshold. `window_scores` stays as it is.
+        keeps each row that does not alarm under the threshold. `window_scores` changes only where a check fired.
         """
         alpha = next(rate for rate in (alpha, self.alpha, DEFAULT_ALPHA) if rate is not None)
         check_alpha(alpha, delta)
@@ -212,23 +217,25 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         """A score for each window, as `scorer_` gives it. Window `i` starts at row `i * stride`."""
         return self._apply(X, _results.window_scores)
 
-    def transform(self, X: Any) -> Any:
-        """The ATOL features of each window, `[n_windows, F]`, for use in other models."""
-        return self._apply(X, _results.features)
-
-    def fit_transform(self, X: Any, y: None = None) -> Any:
-        return self.fit(X).transform(X)
-
-    def events(self, X: Any, *, merge_gap: int | str | None = None) -> Any:
+    def events(
+        self,
+        X: Any,
+        *,
+        merge_gap: int | str | None = None,
+        min_strength: float | None = None,
+        min_duration: int | str | None = None,
+    ) -> Any:
         """The alarms in time order, as a DataFrame.
 
         `start`, `end` and `peak` are in the series' own timestamps, and again as `start_row`, `end_row`
         and `peak_row` of the series in time order; ends are included. `score` is the peak's, and `view`
         added most to it. `strength` is 1 at the threshold, and `rank` 1 is the strongest. The hundred
         strongest get the `channels` that moved and a `sentence`. Alarms at most `merge_gap` rows, or that
-        much time, apart are one event.
+        much time, apart are one event. Events under `min_strength`, or shorter than `min_duration` in rows
+        or time, are left out. A dead feed needs only the duration.
         """
-        return self._apply(X, partial(_results.events, merge_gap=merge_gap))
+        policy: Any = {"min_strength": min_strength, "min_duration": min_duration}
+        return self._apply(X, partial(_results.events, merge_gap=merge_gap, **policy))
 
     def expected(self, X: Any) -> Any:
         """Each channel's expected value in each row, given the others, in the data's units. For `auto`.
@@ -246,10 +253,13 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         """
         return _results.explanation(self.findings(X), event)
 
-    def stream(self) -> StreamScorer:
-        """A scorer for rows as they arrive."""
+    def stream(
+        self, *, min_strength: float | None = None, min_duration: int | str | None = None
+    ) -> StreamScorer:
+        """A scorer for rows as they arrive. It announces an event when that first meets both minimums."""
         self.check_threshold()
-        return StreamScorer.of_model(self._model, memory_of(self.adapt, self._model))
+        stream = StreamScorer.of_model(self._model, memory_of(self.adapt, self._model))
+        return stream.set_policy(min_strength, min_duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted detector to one file, which holds no code."""
@@ -310,6 +320,11 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
     def for_machine(self, name: Any) -> "TadaDetector":
         """A machine's own detector, or the one that serves all."""
         return self._fleet.detector_of(name) if self._fleet else self
+
+    def mute(self, channels: Sequence[str]) -> None:
+        """For scoring and streams alone: an export would still read these channels."""
+        for detector in self._fleet.values() if self._fleet else [self]:
+            detector._fitted = muted(detector._model, channels)
 
     def reader_options(self, **given: Any) -> dict[str, Any]:
         """The options that read further files as the training data was read."""
@@ -424,7 +439,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
     def _model(self) -> FittedModel:
         fitted = self._checked_fitted
         if isinstance(fitted, Fleet):
-            raise ValueError(
+            raise _ManyModelsError(
                 "This detector holds one model for each machine. Give it data by machine, or take one, as in "
                 f"detector.machines_[{next(iter(fitted))!r}] (--machine on the command line)."
             )

@@ -11,6 +11,7 @@ from tada_torch._checks import whole_number
 from tada_torch.detection._scoring.adaptive import AdaptivePass
 from tada_torch.detection._scoring.located import CHECKS, Located, Replay, replay
 from tada_torch.detection.explanation import Explanation, explain_rows, piece_of
+from tada_torch.detection.policy import Policy
 from tada_torch.detection.telling.blame import event_changes, find_changes
 from tada_torch.detection.telling.changes import sentence
 from tada_torch.detection.telling.event_table import event_table
@@ -38,6 +39,7 @@ class Findings:
     merge_gap: int
     source: Callable[[], RowScores | Replay]  # called when the scores are first needed
     adaptive: AdaptivePass | None = None
+    policy: Policy = field(default_factory=Policy)
     _explanations: dict[int, Explanation] = field(default_factory=dict)
 
     @classmethod
@@ -61,6 +63,17 @@ class Findings:
     def of_scores(cls, model: FittedModel, table: Table, rows: RowScores | Replay) -> "Findings":
         return cls(model, table, model.merge_gap, lambda: rows)
 
+    def under(self, min_strength: float | None, min_duration: int | str | None) -> "Findings":
+        """The same scores, with only the events that meet both minimums."""
+        policy = Policy.of(min_strength, min_duration, self.model.schema.period)
+        return replace(self, source=lambda: self._scored, policy=policy, _explanations={})
+
+    def admitted(self, policy: Policy) -> np.ndarray:
+        """The places among `all_events` of those that a policy announces."""
+        events = self.all_events
+        lengths = events["end_row"] - events["start_row"] + 1
+        return np.flatnonzero(list(map(policy.admits, events["kind"], events["strength"], lengths)))
+
     @cached_property
     def _scored(self) -> RowScores | Replay:
         with cpu_work():
@@ -83,8 +96,17 @@ class Findings:
         return self.scores > self.threshold
 
     @cached_property
+    def _announced(self) -> np.ndarray:
+        return self.admitted(self.policy)
+
+    @cached_property
     def bare_events(self) -> pd.DataFrame:
-        """The events in time order, without channels and sentences."""
+        """The announced events in time order, without channels and sentences."""
+        events = self.all_events.iloc[self._announced].reset_index(drop=True)
+        return events.assign(rank=events["strength"].rank(method="first", ascending=False).astype(int))
+
+    @cached_property
+    def all_events(self) -> pd.DataFrame:
         model, scored = self.model, self._scored
         if isinstance(scored, Replay):
             spans = np.array([(one.start_row, one.end_row) for one in scored.events], dtype=int).reshape(
@@ -112,7 +134,6 @@ class Findings:
                 for view, one in zip(views, scored.events, strict=True)
             ]
         events["kind"], events["strength"] = pd.Series(kinds, dtype=object), np.array(strengths, dtype=float)
-        events["rank"] = events["strength"].rank(method="first", ascending=False).astype(int)
         return events
 
     @cached_property
@@ -141,7 +162,9 @@ class Findings:
         """By its place in `events`. Events on different channels may have the same rows."""
         if index not in self._explanations:
             start, end = (int(self.bare_events[name].iloc[index]) for name in ("start_row", "end_row"))
-            tracked = self._scored.events[index] if isinstance(self._scored, Replay) else None
+            tracked = (
+                self._scored.events[self._announced[index]] if isinstance(self._scored, Replay) else None
+            )
             self._explanations[index] = self._explain(start, end, tracked)
         return self._explanations[index]
 

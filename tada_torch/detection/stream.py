@@ -1,5 +1,6 @@
 """Scores and events for rows as they arrive."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -14,8 +15,10 @@ from tada_torch._compat import earlier
 from tada_torch.detection._scoring.feeding import Fed, Feeder, entries
 from tada_torch.detection._streams.arrivals import Arrivals, Block
 from tada_torch.detection._streams.exporting import export_monitor
+from tada_torch.detection._streams.lasting import shortest_windows
 from tada_torch.detection._streams.records import Recorder, StreamEvent
 from tada_torch.detection._unused import warn_of_unused_parts
+from tada_torch.detection.policy import Policy
 from tada_torch.fitting.adapting import Adapter
 from tada_torch.fitting.calibration import Calibration
 from tada_torch.fitting.model import FittedModel, scorer_from_plain
@@ -51,6 +54,14 @@ class StreamScorer:
     [19, 24, 29]
     """
 
+    scorer: Scorer
+    _model: FittedModel
+    _recorder: Recorder
+    _adapter: Adapter | None
+    _kept: int
+    # Each channel's strength at the latest step, or 0 where no event concerns it. None stands for all zeros.
+    _strengths: list[float] | None = None
+
     def __init__(self, scorer: Scorer, named: bool = True) -> None:
         schema = InputSchema(list(scorer.channels), named)
         calibration = Calibration(0.0, float(scorer.threshold), 0.0)
@@ -65,7 +76,9 @@ class StreamScorer:
 
     def reset(self) -> None:
         """Forget all rows, as after a gap in the data, and count from 0 again. What was adapted stays."""
+        policy = self._recorder.policy
         self.arrivals, self._recorder = Arrivals(self._model.schema), Recorder(self._present_model)
+        self._recorder.policy, self._strengths = policy, None
         self._rows = np.empty((2 * self._kept, self.scorer.n_channels))
         self._held = self._seen = 0
         self._time = None
@@ -97,11 +110,51 @@ class StreamScorer:
         """A record of each event that is open, as it stands after the latest row."""
         return self._recorder.open_events(self._seen - 1, self._time)
 
-    def report_silence(self) -> None:
-        """Say that readings are overdue. That opens a "dead feed" event, which the next row closes."""
+    def strengths(self) -> dict[str, float]:
+        """Each channel's present strength, whatever the policy, or 0 if no event concerns it."""
+        return dict(zip(self.scorer.channels, self._strengths or [0.0] * self.scorer.n_channels, strict=True))
+
+    def set_policy(self, min_strength: float | None = None, min_duration: int | str | None = None) -> Self:
+        """From now on, announce an event once it is this strong and has lasted this many rows or this long.
+
+        One that was announced is always closed, and no other is. A dead feed needs only the duration.
+        """
+        self._recorder.policy = Policy.of(min_strength, min_duration, self._model.schema.period)
+        return self
+
+    def report_silence(self, seconds: float = math.inf) -> None:
+        """Say that readings are overdue. That opens a "dead feed" event, which the next row closes.
+
+        Under a `min_duration`, say for how many `seconds` none has come, and call it again as they pass.
+        """
         if self._seen:
-            self._recorder.fall_silent(self._seen - 1, self._time)
+            self._recorder.fall_silent(self._seen - 1, self._time, seconds)
             self._feeder.release()
+            self._strengths = None
+
+    def latest(self) -> tuple[int, Any]:
+        """The number and the time of the last row."""
+        return self._seen - 1, self._time
+
+    def take_model_of(self, other: "StreamScorer") -> None:
+        """Go on with another stream's model, such as an updated one. Rows and open events stay."""
+        if self._outline() != other._outline():
+            raise ValueError(
+                "The new model has other channels, views, windows, period or adapting than the running one."
+            )
+        self._model, self.scorer = other._model, other.scorer
+        self.arrivals.schema, self.arrivals.records.optional = self._model.schema, self._model.schema.muted
+        if self._adapter and other._adapter:
+            other._adapter.rows, other._adapter.is_fault = self._adapter.rows, self._adapter.is_fault
+            self._adapter = other._adapter
+        self._feeder.use(self._model)
+
+    def is_fitted_like(self, other: "StreamScorer") -> bool:
+        """Whether both models come from one fit, whatever was updated or muted since."""
+        own, others = self._model.profile, other._model.profile
+        return (
+            own is not None and others is not None and np.array_equal(own.mean, others.mean, equal_nan=True)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the latest rows, what was adapted and any open event to a file without code."""
@@ -111,7 +164,7 @@ class StreamScorer:
             prefixed("event.", arrays) | prefixed("engine.", self._feeder.arrays()) | {"rows": self._recent}
         )
         state = {
-            **{name: getattr(self, f"_{name}") for name in ("seen", "time", "memory")},
+            **{name: getattr(self, f"_{name}") for name in ("seen", "time", "memory", "strengths")},
             "events": events,
             "clock": self.arrivals.clock.state(),
             "records": self.arrivals.records.state(),
@@ -147,6 +200,7 @@ class StreamScorer:
             stream = cls.of_model(model, state["memory"])
             stream._append(arrays["rows"])
             stream._seen, stream._time = state["seen"], state["time"]
+            stream._strengths = state.get("strengths")
             if "ledger" in state["events"]:
                 stream._recorder.restore(state["events"], under("event.", arrays))
                 stream._feeder.restore(under("engine.", arrays))
@@ -208,6 +262,7 @@ class StreamScorer:
         self._built_for: Any = None
         self._adapter = Adapter(model, memory) if memory and not self._feeder.memory else None
         self._kept = model.scorer.window + _CONTEXT_ROWS
+        self._recorder = Recorder(self._present_model)
         self.source: Any = None  # Plain data that is saved with the stream, such as a place in a file.
         self.reset()
 
@@ -215,6 +270,20 @@ class StreamScorer:
         """The automatic detector adapts in its engine. The others fit again."""
         memory = self._memory if self._model.recipe.is_latched else 0
         return Feeder(self._present_model(), memory, skips_idle=True)
+
+    def _outline(self) -> tuple[Any, ...]:
+        """All that gives a state its shape and its meaning."""
+        scorer, model = self.scorer, self._model
+        views = [(view.name, view.window) for view in scorer.each_view()]
+        return (
+            scorer.channels,
+            self.named,
+            model.schema.period,
+            views,
+            scorer.stride,
+            model.recipe.name,
+            self._memory,
+        )
 
     def _present_model(self) -> FittedModel:
         return self._model if self.scorer is self._model.scorer else replace(self._model, scorer=self.scorer)
@@ -227,7 +296,8 @@ class StreamScorer:
         results: list[StreamScore] = []
         self.times = []
         self._recorder.forget_old()
-        for values, times, gap in blocks:
+        for given, times, gap in blocks:
+            values = self._model.schema.blanked(given)
             if gap is not None:
                 self._break(gap)
             self._recorder.resume(self._seen, None if times is None else times[0], gap)
@@ -260,9 +330,9 @@ class StreamScorer:
 
     def _break(self, gap: float) -> None:
         if gap:
-            self.report_silence()
+            self.report_silence(gap)
         self._recorder.close(self._seen - 1, self._time)
-        self._held = 0
+        self._held, self._strengths = 0, None
         self._feeder.restart()
 
     def _advance(self, values: np.ndarray, times: list[Any] | None, results: list[StreamScore]) -> None:
@@ -276,6 +346,7 @@ class StreamScorer:
         if len(values) == 1 and (score := self._feeder.idle_score(self._recent)) is not None:
             results.append(StreamScore(self._seen - 1, score, False))
             self.times.append(self._time)
+            self._strengths = None
         elif fed := self._feeder.take(values):
             self._record(fed, times, results)
         if self._adapter:
@@ -292,11 +363,14 @@ class StreamScorer:
         for row, score in zip((origin + fed.rows).tolist(), fed.steps.score.tolist(), strict=True):
             results.append(StreamScore(row, score, score > threshold))
             self.times.append(time_of(row))
+        self._strengths = (fed.steps.strengths[-1] * fed.latches[-1]).max(0).tolist()
+        is_timed = self._recorder.policy.min_rows and fed.latches.any()
+        windows = shortest_windows(self._feeder.engine, fed.steps.view_scores) if is_timed else None
         for row, opened, closed in entries(fed, self._recorder.ledger, origin):
             end = self._held - (self._seen - 1 - row)
-            self._recorder.observe(
-                row, opened, closed, self._rows[max(0, end - self._kept) : end], time_of(row)
-            )
+            recent = self._rows[max(0, end - self._kept) : end]
+            at_step = None if windows is None else windows[:, np.searchsorted(fed.rows, row - origin)]
+            self._recorder.observe(row, opened, closed, recent, time_of(row), at_step)
 
     def _append(self, values: np.ndarray) -> None:
         if self._held + len(values) > len(self._rows):

@@ -3,9 +3,11 @@
 import os
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tada_torch.fitting.inputs import Table, as_table, is_many, naming, series_name
@@ -25,6 +27,7 @@ class InputSchema:
     holds: dict[str, float] = field(
         default_factory=dict
     )  # for how many seconds a slow channel's reading stood
+    muted: Sequence[str] = ()  # channels whose readings count as missing, and which the data may lack
 
     @classmethod
     def of(cls, table: Table) -> "InputSchema":
@@ -66,7 +69,18 @@ class InputSchema:
             resampled = to_period(data.source, self.period)
             data = data if resampled is data.source else resampled
         table = as_table(to_period(data, self.period) if isinstance(data, Series) else data)
-        return aligned(table, self.channels, self.named)
+        if not self.muted:
+            return aligned(table, self.channels, self.named)
+        lacking = [name for name in self.muted if table.names is not None and name not in table.names]
+        if lacking and self.named:
+            values = np.pad(table.values, ((0, 0), (0, len(lacking))))
+            table = replace(table, values=values, names=table.channels + lacking)
+        table = aligned(table, self.channels, self.named)
+        return replace(table, values=self.blanked(table.values))
+
+    def blanked(self, rows: np.ndarray) -> np.ndarray:
+        """Rows `[L, D]` without the readings of the muted channels."""
+        return np.where([name in self.muted for name in self.channels], np.nan, rows) if self.muted else rows
 
     def _read(self, path: str | os.PathLike[str]) -> Series:
         options = self.reader_options()

@@ -1,10 +1,13 @@
 """Write a file whole or not at all."""
 
+import glob
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_PARTIAL = ".{}.{}.partial"
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -25,7 +28,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` if the block ends without an error."""
     target = check_writable(path)
-    temporary = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:12]}.partial")
+    temporary = target.with_name(_PARTIAL.format(target.name[:100], uuid.uuid4().hex[:12]))
     try:
         yield temporary
         with temporary.open("rb+") as written:
@@ -33,3 +36,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: str | os.PathLike[str]) -> None:
+    """Those that a killed writer of `path` has left. No other may be writing it now."""
+    target = Path(path).resolve()
+    for partial in target.parent.glob(_PARTIAL.format(glob.escape(target.name[:100]), "[0-9a-f]" * 12)):
+        with suppress(OSError):
+            partial.unlink()

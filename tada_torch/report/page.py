@@ -26,10 +26,18 @@ _SCRIPTS = ("series.js", "charts.js", "heat.js", "timeline.js", "pictures.js", "
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 
-def write_report(detector: TadaDetector, X: Any, path: str | os.PathLike[str], title: str = "") -> None:
+def write_report(
+    detector: TadaDetector,
+    X: Any,
+    path: str | os.PathLike[str],
+    title: str = "",
+    *,
+    min_strength: float | None = None,
+    min_duration: int | str | None = None,
+) -> None:
     """Score `X` with a fitted detector, and write the page of `tada --report` to `path`.
 
-    `X` is one series, a list of them, or machines, as for `TadaDetector.events`.
+    `X` is one series, a list of them, or machines. That and the minimums are as for `TadaDetector.events`.
     """
     check_writable(path)
     with warnings.catch_warnings(record=True) as caught:
@@ -37,7 +45,12 @@ def write_report(detector: TadaDetector, X: Any, path: str | os.PathLike[str], t
             series = {str(name): data for name, data in machines.series.items()}
         else:
             series = {f"Series {index}": data for index, data in enumerate(X)} if is_many(X) else {"": X}
-        subjects = [_scored(detector.for_machine(n) if machines else detector, n, series[n]) for n in series]
+        subjects = [
+            _scored(
+                detector.for_machine(n) if machines else detector, n, series[n], min_strength, min_duration
+            )
+            for n in series
+        ]
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     title = title or (subjects[0].name if len(subjects) == 1 else f"{len(subjects)} series")
@@ -88,10 +101,10 @@ def _asset(name: str) -> str:
     return (files("tada_torch.report") / "assets" / name).read_text("utf-8")
 
 
-def _scored(detector: TadaDetector, name: str, data: Any) -> Subject:
+def _scored(detector: TadaDetector, name: str, data: Any, *policy: Any) -> Subject:
     with naming(name or None):
         detector.check_threshold()
-        found = detector.findings(data)
+        found = detector.findings(data).under(*policy)
         steps = advice.next_steps(found, False, detector.contamination, bool(detector.adapt))
     source, profile = found.table.source, found.model.profile
     about = {

@@ -32,7 +32,7 @@ def as_tensor(values: Any) -> Tensor:
         return values
     if np.ma.is_masked(values):
         values = np.ma.filled(values.astype(float), np.nan)
-    return torch.from_numpy(np.require(values, requirements="CW"))
+    return torch.from_numpy(np.require(values, requirements=["C", "W"]))
 
 
 def floating(values: Tensor) -> Tensor:

@@ -162,6 +162,7 @@ def live(model, monkeypatch, capsys):
     """Watch while `operator` runs beside it, and then stop the watcher with a real signal."""
     monkeypatch.setattr(_service, "_WRITE_SECONDS", 0.01)
     monkeypatch.setattr(_watch, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(_service, "_STOP_SECONDS", 100)
     monkeypatch.setattr(_watch, "_LEAST_SILENCE_SECONDS", 0)
 
     def run(operator, *arguments, stop=signal.SIGINT):

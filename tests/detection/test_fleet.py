@@ -125,3 +125,13 @@ def test_only_the_very_training_data_is_called_that():
         detector.events(MACHINES["a"])
     with warnings.catch_warnings(action="error"):
         assert len(detector.events(faulty))
+
+
+def test_a_fleet_shows_in_a_notebook_and_gives_a_frame_for_each_series():
+    one, other = np.random.default_rng(0).normal(size=(2, 300, 4))
+    detector = TadaDetector(20).set_output(transform="pandas")
+    assert [type(part) for part in detector.fit_transform([one, other])] == [pd.DataFrame] * 2
+    assert [type(part) for part in detector.fit_transform({"a": one, "b": other}).values()] == [
+        pd.DataFrame
+    ] * 2
+    assert not hasattr(detector, "threshold_") and "TadaDetector" in detector._repr_html_()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from tada_torch.detection._scoring.judging import Judges
+from tada_torch.detection._scoring.judging import LARGEST_READING, Judges
 from tada_torch.engine import Engine, Gauge, State, Steps
 from tada_torch.engine.ledger import Event, Ledger
 from tada_torch.engine.rules import VIEWS
@@ -99,7 +99,7 @@ class Feeder:
             return None
         # A missing value or a row that has not moved may be a stall's.
         changes = np.abs(np.diff(recent[-window - 1 :], axis=0)) @ np.ones(recent.shape[1])
-        if not changes.min() > 0:
+        if not (changes.min() > 0 and changes.max() < LARGEST_READING):
             return None
         score = self._quick(recent[-window:])
         if not score <= self.engine.threshold:

@@ -16,6 +16,8 @@ from tada_torch.nn.views.layout import Shared
 
 # A window that scores this many times its held-out score holds a fault that was blanked for the fit.
 _BLANKED = 1.5
+# Historians write the largest double for a bad value. Its square would overflow, and a view give NaN.
+LARGEST_READING = 1e150
 
 
 class Judged(NamedTuple):
@@ -34,7 +36,8 @@ class Judges:
     def __call__(self, rows: Tensor, ends: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """As the engine asks."""
         unseen, counts = len(rows) - int(seen), ends.numpy()
-        judged = self.of_rows(rows.numpy()[max(unseen, 0) :], counts - max(unseen, 0))
+        readings = rows.clamp(-LARGEST_READING, LARGEST_READING).numpy()
+        judged = self.of_rows(readings[max(unseen, 0) :], counts - max(unseen, 0))
         scores = self.with_held_out(judged.scores, counts - unseen, self.held_out)
         return torch.from_numpy(scores), torch.from_numpy(judged.blames)
 

@@ -24,6 +24,7 @@ class Arrivals:
         self.schema = schema
         self.records = RecordReader(schema.channels, schema.named, schema.options)
         self.clock = Clock(schema.channels, schema.period, schema.options, schema.holds)
+        self.records.optional = schema.muted
 
     def blocks(self, rows: Any) -> Iterable[Block]:
         """Bad input is refused before any of it is taken."""

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 
 from tada_torch.detection._scoring.feeding import ledger_of, patience_of
+from tada_torch.detection._streams.lasting import certain_rows
 from tada_torch.detection.explanation import direct_blame
+from tada_torch.detection.policy import Policy
 from tada_torch.detection.telling.blame import checked_rows, event_changes, find_changes
 from tada_torch.detection.telling.changes import sentence
 from tada_torch.detection.telling.misfits import misfit_rows
@@ -80,10 +82,15 @@ class Story:
     context: np.ndarray  # rows from before it
     told_at: int  # the row at which it was last described
     lead: int = 0  # how many rows of the fault had come when it opened
+    lasted: int = 1  # for how many rows its cause has lasted for certain, if the policy asks
+    is_announced: bool = True
 
 
 class Recorder:
-    """Makes a record whenever an event of its ledger opens or closes."""
+    """Makes a record when an event of its ledger first meets the policy, and then one when it closes."""
+
+    policy = Policy()
+    is_silence_announced = True
 
     def __init__(self, model: Callable[[], FittedModel]) -> None:
         self._model = model
@@ -98,44 +105,60 @@ class Recorder:
             self.waiting.popleft()
 
     def observe(
-        self, row: int, opened: list[Event], closed: list[Event], recent: np.ndarray, time: Any
+        self,
+        row: int,
+        opened: list[Event],
+        closed: list[Event],
+        recent: np.ndarray,
+        time: Any,
+        windows: np.ndarray | None,
     ) -> None:
-        """After a step of the ledger. `recent` has the latest rows, up to the step's."""
+        """After a step of the ledger. `recent` has the latest rows, and `windows` its `shortest_windows`."""
         for event in closed:
             self._close(event, row, time)
         for event in opened:
-            self._open(event, recent, time)
+            self.stories[event.number] = self._story_of(event, recent, time)
         for event in self.ledger.open.values():
             # Its first few rows may have misled. After a while there are enough to tell a step from a spike.
             story, age = self.stories[event.number], row - event.opened
             is_due = story.told_at == event.opened and age >= min(patience_of(self._model()), _CONTEXT_ROWS)
             is_fresh_check = any(first == row for first, _, _ in _firings(event)) and age > 0
-            if is_due or is_fresh_check:
+            if windows is not None:
+                story.lasted = max(story.lasted, certain_rows(event, row, windows))
+            is_new = not story.is_announced and self.policy.admits(event.kind, event.strength, story.lasted)
+            if is_new or (story.is_announced and (is_due or is_fresh_check)):
                 self._describe(event, story, recent, row)
+            if is_new:
+                story.is_announced = True
+                self.waiting.append(_record(event, story, row, time))
 
     def close(self, row: int, time: Any, state: str = "close") -> None:
         for event in self.ledger.release([], []):
             event.state = state
             self._close(event, row, time)
 
-    def fall_silent(self, row: int, time: Any) -> None:
-        """No reading has come for too long after this row."""
+    def fall_silent(self, row: int, time: Any, seconds: float) -> None:
+        """No reading has come for too long after this row, and for these seconds so far."""
         if self.silence is None:
             self.close(row, time)
-            self.silence = [row, time]
+            self.silence, self.is_silence_announced = [row, time], False
+        rows = seconds / (self._model().schema.period or 1.0)
+        if not self.is_silence_announced and self.policy.admits("dead feed", STALL_STRENGTH, rows):
+            self.is_silence_announced = True
             self.waiting.extend(self.open_events(row, time))
 
     def resume(self, row: int, time: Any, gap: float | None) -> None:
         """A row has come."""
-        if self.silence is not None:
+        if self.silence is not None and self.is_silence_announced:
             lasted = f" for {format_duration(gap, 3)}" if gap else ""
             self.waiting.append(self._of_silence("close", row, time, f"Dead feed: no readings came{lasted}"))
-            self.silence = None
+        self.silence = None
 
     def open_events(self, row: int, time: Any) -> list[StreamEvent]:
-        if self.silence is not None:
+        if self.silence is not None and self.is_silence_announced:
             return [self._of_silence("open", row, time, "Dead feed: no readings are coming")]
-        return [_record(event, self.stories[number], row, time) for number, event in self.ledger.open.items()]
+        told = ((event, self.stories[number]) for number, event in self.ledger.open.items())
+        return [_record(event, story, row, time) for event, story in told if story.is_announced]
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         stories, arrays = [], dict[str, np.ndarray]()
@@ -143,7 +166,8 @@ class Recorder:
             plain = asdict(story)
             arrays |= prefixed(f"{number}.", {name: plain.pop(name) for name in ("blame", "context")})
             stories.append([number, plain])
-        state = {"ledger": _to_plain(self.ledger), "stories": stories}
+        state: dict[str, Any] = {"ledger": _to_plain(self.ledger), "stories": stories, "policy": self.policy}
+        state["is_silence_announced"] = self.is_silence_announced
         waiting = [event._asdict() for event in self.waiting]
         return state | {"waiting": waiting, "silence": self.silence}, arrays
 
@@ -153,9 +177,10 @@ class Recorder:
             number: Story(**plain, **under(f"{number}.", arrays)) for number, plain in state["stories"]
         }
         self.waiting.extend(_event_of(**event) for event in state["waiting"])
-        self.silence = state["silence"]
+        self.silence, self.is_silence_announced = state["silence"], state.get("is_silence_announced", True)
+        self.policy = Policy(*state.get("policy", ()))
 
-    def _open(self, event: Event, recent: np.ndarray, time: Any) -> None:
+    def _story_of(self, event: Event, recent: np.ndarray, time: Any) -> Story:
         model = self._model()
         scorer = model.scorer
         if event.is_stall or model.recipe.is_latched:
@@ -167,12 +192,11 @@ class Recorder:
             blame, window = self._loudest_view(recent)
             lead = _newest_rows(scorer, window)
         context = recent[: -max(window, lead)][-_CONTEXT_ROWS:].copy()
-        story = self.stories[event.number] = Story(time, [], "", blame, context, event.opened, lead)
-        self._describe(event, story, recent, event.opened)
-        self.waiting.append(_record(event, story, event.opened, time))
+        return Story(time, [], "", blame, context, event.opened, lead, is_announced=False)
 
     def _close(self, event: Event, row: int, time: Any) -> None:
-        self.waiting.append(_record(event, self.stories.pop(event.number), row, time))
+        if (story := self.stories.pop(event.number)).is_announced:
+            self.waiting.append(_record(event, story, row, time))
 
     @cpu_work()
     def _loudest_view(self, recent: np.ndarray) -> tuple[np.ndarray, int]:

@@ -18,6 +18,8 @@ _MANY_ALARMS, _TIMES_ALPHA = 0.1, 5.0
 _MOST_NAMED = 4
 # A check needs about this many rows at a stretch to find a run.
 _LEAST_PIECE = 32
+_STRENGTHS_OFFERED = (1, 2, 3, 5, 10)
+_WEEK_SECONDS = 7 * 24 * 3600
 
 
 def has_many_alarms(found: Findings) -> bool:
@@ -40,6 +42,8 @@ def verdict(found: Findings) -> str:
     clear = events[events["strength"] >= CLEAR_STRENGTH]
     if not found.table.pieces:
         return "The machine was off throughout, so nothing was judged."
+    if not len(events) and len(found.all_events):
+        return f"No event is announced: {len(found.all_events)} did not meet the least strength or duration."
     if not len(clear) and not has_many_alarms(found) and (seen := _seen_without_events(found)):
         return f"No event stands out, but {seen}."
     if not len(events):
@@ -62,6 +66,8 @@ def unchecked(found: Findings) -> list[str]:
         cause = "gaps in time" if found.table.is_off is None else "stops or gaps in time"
         gaps.append(f"{count:,} rows between {cause}, which are too few at a stretch")
     gaps += _missing_time(found)
+    if muted := found.model.schema.muted:
+        gaps.append(f"{', '.join(map(called, muted))}, by --ignore")
     if profile is not None and (empty := list(names[profile.presence == 0])):
         more = f" and {len(empty) - _MOST_NAMED} more" if len(empty) > _MOST_NAMED else ""
         gaps.append(f"{', '.join(empty[:_MOST_NAMED])}{more}, with no readings to learn from")
@@ -110,6 +116,10 @@ def facts(found: Findings) -> list[str]:
         f"{count} event{'' if count == 1 else 's'}; {alarm_share(found):.1%} of rows are above the "
         f"threshold {found.threshold:.4g} (false alarm rate {found.model.calibration.alpha:g})."
     ]
+    if count and (held_back := len(found.all_events) - count):
+        lines.append(f"Not announced: {held_back} more, under the least strength or duration.")
+    if len(found.all_events):
+        lines.append(_rates(found))
     if found.table.is_off is not None:
         off = found.table.is_off
         lines.append(f"The machine was off in {off.sum():,} of {len(off):,} rows, which are left out.")
@@ -127,11 +137,24 @@ def facts(found: Findings) -> list[str]:
     ]
 
 
+def _rates(found: Findings) -> str:
+    """What a user needs to choose a strength. Gaps in time do not count, and the least duration holds."""
+    period = found.table.period
+    unit, rows = ("in 10,000 rows", 10_000) if period is None else ("a week", _WEEK_SECONDS / period)
+    rates = []
+    for strength in _STRENGTHS_OFFERED:
+        rate = len(found.admitted(found.policy._replace(min_strength=strength))) * rows / len(found.scores)
+        rates.append(f"{rate:,.0f} at {strength}" if rate >= 10 else f"{rate:.2g} at {strength}")
+    return f"Events {unit}, by --min-strength: {', '.join(rates)}."
+
+
 def next_steps(found: Findings, is_training_data: bool, contamination: float, adapts: bool) -> list[str]:
     """The likely cause of too few or too many alarms, and the flag to try."""
     contamination = found.model.recipe.tolerated_share(contamination)
     if not found.table.pieces:
         return ["If the machine did run, check the condition given with --running."]
+    if not len(found.events) and len(found.all_events):
+        return ["To see those events, lower --min-strength or --min-duration."]
     steps, labels, share = [], found.table.labels, alarm_share(found)
     if labels is not None and found.table.is_off is not None:
         labels = labels[~found.table.is_off]

@@ -32,6 +32,7 @@ _DAMAGE = (
     ValueError,
     RuntimeError,
     MemoryError,
+    OSError,  # An archive that has lost a block seeks to before its start.
 )
 
 

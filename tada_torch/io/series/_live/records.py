@@ -36,6 +36,7 @@ class RecordReader(RecordReaderUpgrade):
         self.channels, self.named, self.options = list(channels), named, options
         self.decimal: str | None = options.get("decimal")
         self.order: list[str] | None = None  # of the names, for a model that has none: as first seen
+        self.optional: Collection[str] = ()  # channels that a header may lack
         self._missing: set[Any] = set()
         self.add_missing(options.get("missing", ()))
         self._by_name = {name: index for index, name in enumerate(channels)}
@@ -49,6 +50,10 @@ class RecordReader(RecordReaderUpgrade):
         self._told: set[str] = set()
         self._is_opc = False
         self._times = TimeReader(options)
+
+    @property
+    def required(self) -> list[str]:
+        return [name for name in self.channels if name not in self.optional]
 
     def add_missing(self, markers: Collection[str]) -> None:
         numbers = {cells.parse_number(one) for one in markers} - {None}
@@ -115,7 +120,7 @@ class RecordReader(RecordReaderUpgrade):
         sensors = [at for at in others if at not in marks and not any(test(header[at]) for test in roles)]
         if not self.named:
             places, sensors = self._by_position(header, sensors), []
-        elif lacking := [name for index, name in enumerate(self.channels) if index not in places.values()]:
+        elif lacking := [name for name in self.required if self._by_name[name] not in places.values()]:
             problem = f"The data lacks channels of the training data: {', '.join(map(repr, lacking[:8]))}."
             if not (may_lack and places):
                 raise ValueError(f"{problem} Add or rename them, or fit again without them.")
