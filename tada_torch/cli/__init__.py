@@ -4,12 +4,14 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 from tada_torch.cli._output import flush_or_drop, say
 from tada_torch.cli._parser import parse
+from tada_torch.cli._service import noted_hangups
 
 __all__ = ["main"]
 
@@ -26,8 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 args = parse(arguments)
                 args.warned = warned
-                module = f"_{args.command}" if args.command in ("watch", "demo") else "_commands"
-                getattr(import_module(f"{__name__}.{module}"), args.command)(args)
+                module = f"_{args.command}" if args.command in ("watch", "update", "demo") else "_commands"
+                # A watcher must outlive a SIGHUP while it starts. It has yet to load its model anyway.
+                with noted_hangups() if args.command == "watch" else nullcontext():
+                    command = getattr(import_module(f"{__name__}.{module}"), args.command)
+                command(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return 130

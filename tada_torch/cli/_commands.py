@@ -9,24 +9,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 
 from tada_torch.cli._parser import DETECTOR_FLAGS
 from tada_torch.cli._reader_options import reader_options
+from tada_torch.cli._reading import check_all_read, ignored_channels, named, read, read_for
 from tada_torch.cli._results import Results
 from tada_torch.detection import FewWindowsWarning, TadaDetector
 from tada_torch.detection.findings import Findings
 from tada_torch.fitting.inputs import as_table
-from tada_torch.fitting.muting import channels_named
-from tada_torch.fitting.schema import InputSchema, without_layout
+from tada_torch.fitting.schema import InputSchema
 from tada_torch.io.atomic import check_writable
 from tada_torch.io.models import check_replaceable
-from tada_torch.io.series import Series, SeriesSet, Span, find_files, read_many
+from tada_torch.io.series import Series, SeriesSet, Span, find_files
 from tada_torch.topology import CoherenceGraph
 
 _UNWRITTEN_FORMATS = (".gz", ".bz2", ".xz", ".xls", ".xlsx", ".parquet", ".npy")
-_MOST_SUMMARIES = 12
 _BLIND_SPOT = (
     "This is the paper's method: it sees how the channels' correlations are arranged, but not a step, a "
     "spike or drift in one of them. Add --auto to find those too."
@@ -37,13 +35,13 @@ def detect(args: argparse.Namespace) -> None:
     check_outputs([args.out, args.events, args.report], [*args.files, *args.train, *(args.calibrate or [])])
     detector, options, span = _detector(args), reader_options(args), Span(args.start, args.end)
     if args.train:
-        train = _read(args.train, options | {"absent_ok": True})
+        train = read(args.train, options | {"absent_ok": True})
         options = InputSchema.of(as_table(next(iter(train.values())))).reader_options(**options) | {
             "absent_ok": False
         }
-        wanted = _read(args.files, options, reader_options(args), span)
+        wanted = read(args.files, options, reader_options(args), span)
         _fit(detector, train, args)
-        described = _named(list(train))
+        described = named(list(train))
         wanted.failures |= train.failures
         _report(wanted, lambda name, series: _scored(detector, name, series), described, args)
         return
@@ -55,7 +53,7 @@ def detect(args: argparse.Namespace) -> None:
         _fit(fresh, {series.name: series}, args)
         return _scored(fresh, series.name, series)
 
-    _report(_read(args.files, options, span=span), by_itself, None, args)
+    _report(read(args.files, options, span=span), by_itself, None, args)
 
 
 def fit(args: argparse.Namespace) -> None:
@@ -63,16 +61,16 @@ def fit(args: argparse.Namespace) -> None:
     check_replaceable(args.out)
     detector, train = (
         _detector(args),
-        _read(args.files, reader_options(args), span=Span(args.start, args.end)),
+        read(args.files, reader_options(args), span=Span(args.start, args.end)),
     )
-    _check_all_read(train)
+    check_all_read(train)
     _fit(detector, train, args)
     machines = getattr(detector, "machines_", None)
     for machine in machines.values() if machines else [detector]:
         machine.check_threshold()
     detector.save(args.out)
     if machines:
-        print(f"Wrote {args.out}: a model for each of {_named(list(machines))}")
+        print(f"Wrote {args.out}: a model for each of {named(list(machines))}")
     else:
         print(f"Wrote {args.out}: {detector.summary()}, threshold {detector.threshold_:.4g}")
 
@@ -80,27 +78,15 @@ def fit(args: argparse.Namespace) -> None:
 def score(args: argparse.Namespace) -> None:
     check_outputs([args.out, args.events, args.report], [args.model, *args.files])
     detector = load_model(args).set_params(progress=sys.stderr.isatty())
-    if detector.reader_options().get("keep"):  # Without names, --ignore can only choose among the columns.
-        _mute(detector, args.reader_ignore or ())
-    wanted = _read_for(detector, args)
+    muted, others = ignored_channels(detector, args)
+    if muted:
+        detector.mute(muted)
+    wanted = read_for(detector, args, Span(args.start, args.end))
+    if others and not any("(ignored)" in series.summary for series in wanted.values()):
+        warnings.warn(f"--ignore names {others[0]!r}, which is no channel and no column.", stacklevel=1)
     _report(
         wanted, lambda name, series: _scored(detector, name, series), f"that of {Path(args.model).name}", args
     )
-
-
-def update(args: argparse.Namespace) -> None:
-    check_outputs([args.out], [args.model, *args.files])
-    check_replaceable(args.out)
-    whole = TadaDetector.load(args.model)
-    detector = whole if args.machine is None else whole.for_machine(args.machine)
-    normal = _read_for(detector, args)
-    _check_all_read(normal)
-    before = _alarms(detector, normal)
-    detector.update(dict(normal) if hasattr(detector, "machines_") else list(normal.values()))
-    whole.save(args.out)
-    after = _alarms(detector, normal)
-    shares = f"{after.mean():.0%} alarm now, against {before.mean():.0%} before"
-    print(f"Wrote {args.out}. Of these {len(after):,} rows, {shares}.")
 
 
 def export(args: argparse.Namespace) -> None:
@@ -122,64 +108,6 @@ def load_model(args: argparse.Namespace) -> TadaDetector:
     if getattr(args, "adapt", None) is not None:
         detector.set_params(adapt=args.adapt)
     return detector
-
-
-def _mute(detector: TadaDetector, ignored: Sequence[str]) -> None:
-    """A name that is no channel of the model may still be a column of the file."""
-    if names := [name for given in ignored for name in channels_named(given, detector.channels_)]:
-        detector.mute(names)
-
-
-def _alarms(detector: TadaDetector, found: SeriesSet) -> np.ndarray:
-    return np.concatenate([_scored(detector, name, series)[1].alarms for name, series in found.items()])
-
-
-def _check_all_read(found: SeriesSet) -> None:
-    if found.failures:
-        raise ValueError(f"{_named(list(found.failures))} could not be read, so no model was written.")
-
-
-def _read_for(detector: TadaDetector, args: argparse.Namespace) -> SeriesSet:
-    given = reader_options(args)
-    return _read(args.files, detector.reader_options(**given), given, Span(args.start, args.end))
-
-
-def _cut(found: SeriesSet, span: Span) -> None:
-    """Series with no row in the span go."""
-    whole = dict(found)
-    for name, series in whole.items():
-        if (part := span.of(series)) is None:
-            del found[name]
-        else:
-            found[name] = part
-    if whole and not found:
-        times = [series.times for series in whole.values() if series.times is not None]
-        first, last = min(one[0] for one in times), max(one[-1] for one in times)
-        raise ValueError(f"No row lies between --from and --to. The data runs from {first} to {last}.")
-    if outside := [name for name in whole if name not in found]:
-        print(f"No row of {_named(outside)} lies between --from and --to.")
-
-
-def _read(
-    paths: Sequence[str],
-    options: dict[str, Any],
-    given: dict[str, Any] | None = None,
-    span: Span | None = None,
-) -> SeriesSet:
-    """Remembered `options` that do not suit these files give way to the `given` ones."""
-    try:
-        found = read_many(paths, progress=sys.stderr.isatty(), **options)
-    except ValueError:
-        if given is None or (plainer := without_layout(options) | given) == options:
-            raise
-        found = read_many(paths, progress=sys.stderr.isatty(), **plainer)
-    if span:
-        _cut(found, span)
-    for series in list(found.values())[:_MOST_SUMMARIES]:
-        print(series.summary, flush=True)
-    if len(found) > _MOST_SUMMARIES:
-        print(f"... and {len(found) - _MOST_SUMMARIES} more series", flush=True)
-    return found
 
 
 def _detector(args: argparse.Namespace) -> TadaDetector:
@@ -208,7 +136,7 @@ def _fit(detector: TadaDetector, train: dict[str, Series], args: argparse.Namesp
         by_machine = any(one.options.get("by") or one.source_positions is not None for one in found.values())
         return dict(found) if by_machine else list(found.values())
 
-    clean = _read(args.calibrate, reader_options(args) | {"absent_ok": True}) if args.calibrate else None
+    clean = read(args.calibrate, reader_options(args) | {"absent_ok": True}) if args.calibrate else None
     with warnings.catch_warnings():
         if clean:
             warnings.simplefilter("ignore", FewWindowsWarning)
@@ -246,7 +174,7 @@ def _report(
         results.print(name)
     if results.found:
         results.print_fleet()
-        written = results.write(args.out, args.events, args.report, _named(list(results.found)), args.warned)
+        written = results.write(args.out, args.events, args.report, named(list(results.found)), args.warned)
         if args.command == "detect" and not args.auto and not args.views:
             print(_BLIND_SPOT)
         print(
@@ -255,11 +183,7 @@ def _report(
             else "Use --report report.html to see them, or --out scores.csv."
         )
     if failed := list(results.skipped):
-        raise ValueError(f"There are no results for {_named(failed)}; the warnings above say why.")
-
-
-def _named(names: list[Any]) -> str:
-    return ", ".join(map(str, names[:4])) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+        raise ValueError(f"There are no results for {named(failed)}; the warnings above say why.")
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:

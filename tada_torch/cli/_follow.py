@@ -94,7 +94,10 @@ class Follower:
     def _open_next(self, latest: os.stat_result | None) -> bool:
         """The log may have been rotated several times since the `latest` file, which has been read."""
         self._is_new = True
-        for file in [] if self._modified is None else rotated_since(self._path, latest, self._modified):
+        files = [] if self._modified is None else rotated_since(self._path, latest, self._modified)
+        if files and latest is not None and latest.st_nlink == 0:
+            say(f"warning: {self._path} was rotated away faster than it was read, so rows may be lost.")
+        for file in files:
             if file.is_packed:
                 say(f"warning: {file.path} is compressed, so its rows are skipped. `tada score` can read it.")
                 self._modified = file.modified

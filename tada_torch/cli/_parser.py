@@ -34,6 +34,10 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         for one, after in zip(arguments, following, strict=False)
     ]
     args, left_over = parser.parse_known_args(arguments)
+    if any(
+        "://" in text for text in [*left_over, getattr(args, "file", None) or ""]
+    ):  # It may hold a password.
+        parser.error("a URL stands where none belongs. Only watch takes one, with --notify before each")
     # In older Pythons, argparse gives up on an optional file as soon as a flag follows the model.
     if args.command == "watch" and args.file is None and left_over and not left_over[0].startswith("-"):
         args.file = left_over.pop(0)

@@ -10,8 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 _WRITE_SECONDS = 1.0
 # The pause after a slow write is this many times as long, which leaves most of the time for scoring.
 _PAUSE_RATIO = 10
@@ -47,6 +45,8 @@ class PeriodicWrite:
 @contextmanager
 def owning(state: str) -> Iterator[None]:
     """The lock is on a file beside the state, since each save replaces that. The system ends it at a kill."""
+    from filelock import FileLock, Timeout  # It loads asyncio, for which `tada --help` need not wait.
+
     target = Path(state).resolve()
     lock = FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
     try:

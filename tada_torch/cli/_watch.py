@@ -66,6 +66,7 @@ class _Watcher:
         records = self._stream.arrivals.records
         records.decimal = args.decimal or records.decimal
         records.add_missing(args.missing or ())
+        records.machine = args.machine
         self._progress = Progress(last_row_at=saved.get("last_row_at", 0.0))
         self._feed = Feed(LineParser(records, args.delimiter), self._progress, saved)
         monitor = args.machine or Path(args.metrics or args.model).stem
@@ -94,6 +95,8 @@ class _Watcher:
             self._source.wait(_POLL_SECONDS)
         if not signals:
             self._feed.check_any_row()
+            if self._progress.rows and not self._progress.last_row_at:
+                say("warning: no row lay between --from and --to.")
             if not self._args.state:  # Otherwise the last row may have more readings to come.
                 self._write(self._stream.flush())
         self._finish(signals)
@@ -106,14 +109,13 @@ class _Watcher:
         """Of the model file as it is now, and what a state must agree in."""
         args = self._args
         identity = [hashlib.sha256(Path(args.model).read_bytes()).hexdigest(), args.machine, args.adapt]
-        detector, muted = load_model(args), []
-        for given in args.ignore or ():
-            if not (names := channels_named(given, detector.channels_)):
-                listed = ", ".join(map(repr, detector.channels_[:20]))
-                raise ValueError(
-                    f"--ignore names {given!r}, which is no channel of the model. It has {listed}."
-                )
-            muted += names
+        detector = load_model(args)
+        muted, unknown = channels_named(args.ignore or (), detector.channels_)
+        if unknown:
+            listed = ", ".join(map(repr, detector.channels_[:20]))
+            raise ValueError(
+                f"--ignore names {unknown[0]!r}, which is no channel of the model. It has {listed}."
+            )
         if muted:
             detector.mute(muted)
         return identity, detector.stream()
@@ -221,7 +223,7 @@ class _Watcher:
             self._notifier.report_trouble()
         if count := self._notifier.n_waiting:
             fate = "The state keeps them for the next run" if self._args.state else "--state would keep them"
-            say(f"warning: {count} notifications were not delivered. {fate}.")
+            say(f"warning: notifications that were not delivered: {count}. {fate}.")
         self._metrics.now()
         self._save()
 

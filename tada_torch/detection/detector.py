@@ -191,7 +191,7 @@ class TadaDetector(DetectorUpgrade, SklearnTransformer):
         exceeds the threshold, which is the paper's conservative rule.
 
         With `auto`, or any forecast or pairs view, this also changes the values of `decision_function`, which
-        keeps each row that does not alarm under the threshold. `window_scores` changes only where a check fired.
+        keeps each row that does not alarm under the threshold. `window_scores` changes where a check fired.
         """
         alpha = next(rate for rate in (alpha, self.alpha, DEFAULT_ALPHA) if rate is not None)
         check_alpha(alpha, delta)

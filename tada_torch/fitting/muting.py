@@ -14,26 +14,35 @@ from tada_torch.nn import TopologyView
 from tada_torch.nn.views.either import original
 
 
-def channels_named(given: str, channels: Sequence[str]) -> list[str]:
-    """By a name, a pattern such as "pump*", or several of those with commas between."""
-    if given in channels:
-        return [given]
-    found = [name for name in channels if spelling(name) == spelling(given)]
-    found = found or [name for name in channels if fnmatchcase(name.casefold(), given.strip().casefold())]
-    if found or "," not in given:
-        return found
-    return [name for part in given.split(",") for name in channels_named(part, channels)]
+def channels_named(given: Sequence[str], channels: Sequence[str]) -> tuple[list[str], list[str]]:
+    """By names, patterns such as "pump*", or several with commas between. Also gives the unknown ones."""
+    found, unknown = [], []
+    for text in given:
+        for part in [text] if _matches(text, channels) else text.split(","):
+            found += (names := _matches(part, channels))
+            unknown += [part] * (not names)
+    return found, unknown
+
+
+def _matches(text: str, channels: Sequence[str]) -> list[str]:
+    alike = [text] if text in channels else [name for name in channels if spelling(name) == spelling(text)]
+    return alike or [name for name in channels if fnmatchcase(name.casefold(), text.strip().casefold())]
 
 
 def muted(model: FittedModel, names: Sequence[str]) -> FittedModel:
     """A copy. The views fill a missing reading from the other channels, and give it no blame."""
     scorer = copy.deepcopy(model.scorer)
-    numbers = [number for number, name in enumerate(scorer.channels) if name in names]
+    numbers = [number for number, name in enumerate(scorer.channels) if name in (*names, *model.schema.muted)]
     if len(numbers) == scorer.n_channels:
         raise ValueError("--ignore names every channel of the model, so none is left to watch.")
     if scorer.running is not None and scorer.running.channel in numbers:
         name = scorer.channels[scorer.running.channel]
         raise ValueError(f"{name!r} says whether the machine runs, so it cannot be ignored. Fit without it.")
+    if inputs := set(numbers) & set(getattr(original(scorer.each_view()[0]), "inputs", ())):
+        raise ValueError(
+            f"{scorer.channels[min(inputs)]!r} is an input, and the channels that it explains would alarm "
+            "without it. Fit again without it."
+        )
     if any(isinstance(original(view), TopologyView) for view in scorer.each_view()):
         warn_caller(
             "The topology view judges all the channels together, so it may alarm because one is ignored. "

@@ -1,4 +1,4 @@
-"""The two detectors: the constants and the steps in which the paper's method and the automatic one differ.
+"""The three detectors: the constants and the steps in which the paper's, the residual and `auto` differ.
 
 These modules serve the package's other parts, not its users.
 """

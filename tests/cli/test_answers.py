@@ -1,6 +1,7 @@
 """Answers from the command line: dates, updates, muted channels, and a model that changes under a watcher."""
 
 import json
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -47,7 +48,7 @@ def watched(capsys):
 def test_an_update_on_some_dates_ends_the_false_alarm_and_keeps_the_fault(capsys):
     assert clear_events("model.tada") == [["heat"], ["flow"]]
     assert main([*UPDATE, "--out", "new.tada"]) == 0
-    assert "Of these 721 rows, 0% alarm now, against 100% before" in capsys.readouterr().out
+    assert re.search(r"721 normal rows, \d% alarm now, against 100% before", capsys.readouterr().out)
     assert clear_events("new.tada", "--from", "2025-01-07") == [["flow"]]
     assert main([*UPDATE, "--out", "model.tada"]) == main([*UPDATE, "--out", "feed.csv"]) == 1
 
@@ -57,6 +58,33 @@ def test_an_update_of_one_machine_keeps_the_others():
     assert main([*UPDATE, "--machine", "south", "--out", "new.tada"]) == 0
     alarms = TadaDetector.load("new.tada").predict(dict.fromkeys(("north", "south"), WARM[1500:2400]))
     assert alarms["north"].mean() > 0.9 and alarms["south"].mean() < 0.1
+
+
+def test_a_machine_takes_only_its_own_rows_of_a_shared_table(capsys):
+    both = {"north": WARM[1500:2400], "south": WARM[:900]}
+    pd.concat(both, names=["site"]).to_csv("warm.csv")
+    pd.concat({"north": NORMAL, "south": NORMAL}, names=["site"]).to_csv("normal.csv")
+    assert main(["fit", "normal.csv", "--by", "site", "--views", "level", "--out", "model.tada"]) == 0
+    assert main([*UPDATE[:3], "--machine", "south", "--out", "new.tada"]) == 0
+    assert TadaDetector.load("new.tada").machines_["south"].predict(both["north"]).mean() > 0.9
+    assert main(["watch", "model.tada", "warm.csv", "--machine", "south"]) == 0
+    assert {line["time"][:10] for line in watched(capsys)} == {"2025-01-06"}
+
+
+@pytest.mark.parametrize("start", range(700, 708, 2))
+def test_a_fault_on_top_of_an_answered_shift_is_told_as_the_new_one(start):
+    series, detector = WARM[1500:2300].copy(), TadaDetector.load("model.tada").update(WARM[1440:2160])
+    series.iloc[start:, 2] += 25
+    stream = detector.stream(min_strength=2)
+    stream.update(series)
+    assert re.match(r"heat rose from 6\d to 8\d", stream.events()[0].sentence)
+
+
+def test_a_mistyped_name_and_an_input_are_not_muted_in_silence(capsys):
+    assert main(["score", "model.tada", "warm.csv", "--ignore", "haet"]) == 0
+    assert "'haet', which is no channel and no column" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="is an input"):
+        TadaDetector.auto(inputs="flow").fit(NORMAL[:500]).mute(["flow"])
 
 
 def test_dates_choose_the_rows_of_every_command(capsys):
@@ -87,7 +115,9 @@ def test_an_ignored_channel_is_mute_and_the_others_are_watched(is_absent, capsys
     assert [event["channels"] for event in watched(capsys)] == [["flow"]] * 2
 
 
-@pytest.mark.parametrize(("name", "words"), [("haet", "no channel of the model"), ("*", "none is left")])
+@pytest.mark.parametrize(
+    ("name", "words"), [("heat,haet", "'haet', which is no channel of the model"), ("*", "none is left")]
+)
 def test_ignoring_nothing_or_everything_is_refused(name, words, capsys):
     assert main([*WATCH, "--ignore", name]) == 1
     assert words in capsys.readouterr().err

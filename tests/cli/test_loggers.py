@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 
@@ -18,6 +19,7 @@ import pytest
 
 from tada_torch import TadaDetector
 from tada_torch.cli import _service, main
+from tada_torch.cli._follow import Follower
 from tada_torch.detection import StreamScorer
 
 TIMES = pd.date_range("2024-05-01", periods=400, freq="10s", name="time")
@@ -121,6 +123,25 @@ def test_a_last_line_without_its_end_is_read_only_if_its_number_is_whole(last, i
     assert main(WATCH[:3]) == 0
     out, err = capsys.readouterr()
     assert (records(out)[-1]["row"], "may be cut off" in err) == (21 if is_read else 19, not is_read)
+
+
+def test_a_stump_within_the_time_costs_its_line(capsys):
+    Path("feed.csv").write_text(HEADER + "".join(LINES[:25]) + LINES[25][:16] + "".join(LINES[26:30]))
+    assert main(WATCH) == 0
+    assert "skipped line 27: its time" in capsys.readouterr().err
+
+
+def test_a_log_that_outruns_its_reader_is_reported(capsys):
+    logger = Logger()
+    logger.write(LINES[0])
+    with closing(Follower("feed.csv", None, None, follow=True, may_grow=True)) as follower:
+        taken = list(follower.lines())
+        for line in LINES[1:4]:
+            logger.log.replace("feed.csv.1")
+            logger.write(line)
+        taken += follower.lines()
+    assert b"".join(taken).decode() == LINES[0] + LINES[2] + LINES[3]
+    assert "rows may be lost" in capsys.readouterr().err
 
 
 def test_rotated_files_that_cannot_be_read_are_named_and_another_machines_are_left_alone(capsys):

@@ -129,7 +129,7 @@ def test_a_dead_receiver_delays_nothing_and_the_state_keeps_its_messages(
         assert main([*WATCH, "--state", "state"]) == 0
     out, err = capsys.readouterr()
     assert len(out.splitlines()) == metric("waiting") == 2
-    assert "2 notifications were not delivered" in err
+    assert "not delivered: 2" in err
     with zipfile.ZipFile("state") as state:
         assert (
             SECRET
@@ -165,3 +165,7 @@ def test_a_wrong_url_is_refused_without_being_shown(capsys):
     assert main([*WATCH, "--notify", f"nosuch://user:{SECRET}@127.0.0.1"]) == 1
     error = capsys.readouterr().err
     assert "URL number 1" in error and SECRET not in error
+    for command in (WATCH, WATCH[:2], ["score", *WATCH[1:3]]):  # Each URL needs a flag of its own.
+        with pytest.raises(SystemExit):
+            main([*command, "--notify", "nosuch://a", f"nosuch://user:{SECRET}@127.0.0.1"])
+        assert SECRET not in capsys.readouterr().err

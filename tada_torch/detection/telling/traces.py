@@ -130,7 +130,14 @@ def _place(scene: Scene, channel: int, span: slice, normal: Profile) -> Change:
     change = _compared(untold._replace(kind=kind, during=value), was, mean, usual)
     at_first = median(readings[:JUST_BEFORE]) if math.isnan(was) else was
     is_already = change.kind == "level" and abs(value - at_first) < _SPIKE_LEFT * abs(value - usual)
-    return change._replace(kind="off") if change.is_usual and is_already else change
+    if not (change.is_usual and is_already):
+        return change
+    # An old shift is no news beside a greater one that is under way.
+    is_further = np.abs(readings - value) > max(abs(value - usual), _FAR * float(normal.deviation[channel]))
+    if is_further[-1] and not math.isnan(was):
+        latest = readings[runs(is_further)[-1, 0] :]
+        return untold._replace(kind="level", before=was, during=_middle_reading(latest, was))
+    return change._replace(kind="off")
 
 
 def _reached(readings: np.ndarray, origin: float) -> float:

@@ -12,6 +12,8 @@ REST_OF_A_LINE = "it may be the rest of a line whose start is lost"
 # A number that still has this many decimals has lost nothing that matters.
 _ENOUGH_DECIMALS = 6
 _NUMBER = re.compile(r"[-+]?(\d*)([.,]\d*)?([eE].*)?")
+# The start of a time, which stays the same for a day or more.
+_DATE_CHARACTERS = 8
 # From seconds to two times in nanoseconds that are glued together.
 _UNIX_TIME = re.compile(r"[0-9]{10,40}")
 
@@ -22,6 +24,7 @@ class WholeLines:
 
     first_length: int = 0  # of the first cell, if that is the time
     last_size: list[int] = field(default_factory=list)  # the greatest `_size` of a last cell
+    time: str = ""  # the latest, unless its line was skipped
     unix_time: str = ""  # the whole part of the latest time, if that is a number
 
     def check(self, cells: Sequence[str], roles: Roles, may_lack_start: bool, may_lack_end: bool) -> None:
@@ -36,9 +39,22 @@ class WholeLines:
         ):
             raise MalformedLineError("it has no line end, and its last value may be cut off")
         if roles.time is not None:
+            self._check_time(cells[roles.time])
             self._check_digits(cells[roles.time])
         self.first_length = len(cells[0]) if roles.time == 0 else 0
         self.last_size = max(self.last_size, size)
+
+    def _check_time(self, time: str) -> None:
+        """A stump before a date leaves that at the cell's end."""
+        before, self.time = self.time, time
+        date = before[:_DATE_CHARACTERS]
+        if (
+            len(time) > len(before) > len(date)
+            and not date.isdigit()
+            and time[-len(before) :].startswith(date)
+        ):
+            self.time = ""
+            raise MalformedLineError(f"its time {time[:60]!r} has the start of another line before it")
 
     def _check_digits(self, time: str) -> None:
         """A stump before a Unix time would read as a time far ahead. A finer unit adds digits at the end."""

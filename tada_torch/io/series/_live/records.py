@@ -37,6 +37,7 @@ class RecordReader(RecordReaderUpgrade):
         self.decimal: str | None = options.get("decimal")
         self.order: list[str] | None = None  # of the names, for a model that has none: as first seen
         self.optional: Collection[str] = ()  # channels that a header may lack
+        self.machine: str | None = None  # If the records name their machines, only this one's are read.
         self._missing: set[Any] = set()
         self.add_missing(options.get("missing", ()))
         self._by_name = {name: index for index, name in enumerate(channels)}
@@ -130,7 +131,10 @@ class RecordReader(RecordReaderUpgrade):
         return Roles(time, places, qualities, [], None, [header[at] for at in sensors], more_time)
 
     def read(self, header: Sequence[str], roles: Roles, row: Sequence[Any]) -> LiveReading | None:
-        """None for a reading of a tag that the model does not know."""
+        """None for a reading of a tag that the model does not know, or of another machine."""
+        if self.machine is not None and self._is_of_another_machine(header, row):
+            self._warn_once(f"Leaving out the rows of machines other than {self.machine!r}.", "machine")
+            return None
         places, values, given = roles.channels, np.full(len(self.channels), np.nan), None
         if roles.value is not None:
             tags = [str(row[at]).strip() for at in roles.tags]
@@ -200,6 +204,10 @@ class RecordReader(RecordReaderUpgrade):
             )
         is_missing = found is None or math.isinf(found) or word in self._missing or found in self._missing
         return math.nan if is_missing or found is None else found
+
+    def _is_of_another_machine(self, header: Sequence[str], row: Sequence[Any]) -> bool:
+        keys = [str(row[header.index(name)]).strip() for name in self.options.get("by", ()) if name in header]
+        return bool(keys) and " ".join(keys) != self.machine
 
     def _is_bad(self, quality: str) -> bool:
         if good := self.options.get("good_quality"):
