@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     )
     from tada_torch.training import TadaDataModule, TadaModule
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __path__.append(old_paths())
 

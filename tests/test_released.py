@@ -19,11 +19,12 @@ from tada_torch import TadaDetector, TadaModule
 from tada_torch.detection import StreamScorer
 from tada_torch.recipes import AutoRecipe, ResidualRecipe
 from tada_torch.topology import sliding_windows
+from tests.fixtures.write import layers_and_head, scores_of
 from tests.oracles import retune
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SERIES = pd.read_csv(FIXTURES / "format1/series.csv")
-FORMATS = ("format1", "format2", "format3", "format4")
+FORMATS = ("format1", "format2", "format3", "format4", "format5")
 
 PUBLIC = {
     "": "AtolLayer Diagrams MahalanobisHead Scorer TadaDataModule TadaDetector TadaModule correlation_graphs "
@@ -169,6 +170,25 @@ def test_retuning_a_recipe_changes_no_stored_model(file, monkeypatch):
     detector, expected = stored(file)
     assert detector.findings(SERIES).model.recipe.mean_factor == AutoRecipe().mean_factor / 2
     np.testing.assert_allclose(detector.decision_function(SERIES)[::7], expected["row_scores"], rtol=1e-5)
+
+
+def test_a_signals_view_of_format_5_keeps_its_scores():
+    detector, expected = stored("format5/signals.tada")
+    np.testing.assert_allclose(detector.window_scores(SERIES), expected["window_scores"], rtol=1e-5)
+
+
+def test_lazy_layers_and_a_head_of_format_5_give_their_output_and_go_on_learning():
+    (saved, _), loaded = stored("format5/layers.pickle.gz"), layers_and_head()
+    loaded.load_state_dict(saved["state"])
+    for modules in (loaded, saved["modules"]):
+        torch.testing.assert_close(
+            scores_of(modules.eval(), saved["windows"]), saved["output"], rtol=1e-3, atol=0
+        )
+        scores_of(modules.train(), saved["windows"])
+        torch.testing.assert_close(
+            scores_of(modules.eval(), saved["windows"]), saved["next"], rtol=1e-3, atol=0
+        )
+        assert float(modules[2].threshold) == pytest.approx(saved["threshold"], rel=1e-3)
 
 
 def test_old_paths_need_no_import_hook():
