@@ -44,8 +44,9 @@ def centre_and_deviation(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each column's median, and its median absolute deviation as a Gaussian's standard deviation."""
     sample = np.asarray(values[:: max(1, len(values) // _SAMPLED) | 1], dtype=np.float64)
     (centre,) = column_quantiles(sample, [0.5])
-    (middle,) = column_quantiles(np.abs(sample - centre), [0.5])
-    return centre, 1.4826 * middle
+    middle, outer = column_quantiles(np.abs(sample - centre), [0.5, 0.9])
+    # A coarse sensor sits on one value most of the time, and shows its noise only further out.
+    return centre, np.where(middle > 0, 1.4826 * middle, outer / 1.645)
 
 
 def has_two_states(centred: np.ndarray, frame: np.ndarray) -> np.ndarray:

@@ -113,11 +113,14 @@ def _ranges_and_margins(found: np.ndarray, frame: np.ndarray, n_rows: int) -> np
 
 
 def _fall_back_on_readings(limits: np.ndarray, index: int, is_learned: np.ndarray, frame: np.ndarray) -> None:
-    """A mean keeps its own range only where that is known."""
+    """A mean keeps its own range only where that is known, and tighter than the range of the readings."""
     low, high = frame[st.FLOOR] + MEAN_CLIP * span_of(frame), frame[st.CEILING] - MEAN_CLIP * span_of(frame)
     spans = MARGINS["level", st.SCALES[0]] * 0.9 if index == st.LEVEL else _WANDERING_MARGIN
     margin = spans * span_of(frame)
-    limits[:, index] = np.where(is_learned, limits[:, index], [low, high, margin, margin])
+    for end, side, sign, reading in ((0, 2, -1, low), (1, 3, 1, high)):
+        is_tighter = is_learned & (sign * limits[end, index] + limits[side, index] < sign * reading + margin)
+        limits[end, index] = np.where(is_tighter, limits[end, index], reading)
+        limits[side, index] = np.where(is_tighter, limits[side, index], margin)
 
 
 def _burstiness(rows: np.ndarray, frame: np.ndarray) -> np.ndarray:
