@@ -29,6 +29,9 @@ def pytest_runtest_call():
         raise
 
 
+pytest_runtest_setup = pytest_runtest_call  # A fixture may export too.
+
+
 @pytest.fixture
 def dynamic_shapes():
     """An older torch compiles a whole graph with persistence only if it is told to."""

@@ -54,7 +54,7 @@ def stacked(items: Any, n_axes: int, check: Callable[[list[int]], None] = lambda
 
     `check` gets the shape of the batch before anything of that size is made.
     """
-    if not isinstance(items, list | tuple):
+    if not isinstance(items, (list, tuple)):  # The compiler of torch 2.6 cannot take a union.
         batch = as_tensor(items)
         check(list(batch.shape))
         return floating(batch)

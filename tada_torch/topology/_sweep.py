@@ -65,7 +65,8 @@ def sweep_pairs(graphs: np.ndarray, max_dim: int, min_persistence: float) -> np.
         larger = np.zeros((count, 2, room * (size + size * size // 64), 2), np.int64)
         larger[:done, :, : pairs.shape[2]] = pairs[:done]
         pairs = larger
-        done, widest = _sweep_graphs(graphs, done, widest, max_dim > 0, min_persistence, edges, state, pairs)
+        tables = tuple(edges), tuple(state)  # Under numba 0.59, named tuples leak twice as much at each call.
+        done, widest = _sweep_graphs(graphs, done, widest, max_dim > 0, min_persistence, tables, pairs)
         room *= 2
     return pairs[:, : max_dim + 1, :widest]
 
@@ -320,10 +321,10 @@ def _sweep_graphs(
     widest: int,
     loops: bool,
     min_persistence: float,
-    edges: _Edges,
-    state: _Complex,
+    tables: tuple[tuple, tuple],
     pairs: np.ndarray,
 ) -> tuple[int, int]:
+    edges, state = _Edges(*tables[0]), _Complex(*tables[1])
     for index in range(first, len(graphs)):
         found = _sweep(graphs[index], loops, min_persistence, edges, state, pairs[index])
         if found < 0:

@@ -45,7 +45,7 @@ def cloud_diagrams(points: Any, max_dim: int = 1, *, return_cells: bool = False)
     array([[4., 5.]])
     """
     _operators.refuse_tracing("Use torch.jit.script, or tada_torch.export_onnx for ONNX.")
-    if isinstance(points, list | tuple) and len({np.shape(cloud)[1:] for cloud in points}) > 1:
+    if isinstance(points, (list, tuple)) and len({np.shape(cloud)[1:] for cloud in points}) > 1:
         raise ValueError("The clouds differ in their number of coordinates. Give each as [points, d].")
     points = stacked(points, 2, partial(_check_size, max_dim))
     find = torch.ops.tada_torch.cloud_edges if is_transformed() else cloud_edges

@@ -102,7 +102,7 @@ def test_a_dead_feed_needs_the_duration_but_no_strength(detector):
 def test_the_summary_gives_rates_and_owns_up_to_what_is_left_out(detector):
     found = detector.findings(with_faults(1))
     rate = (found.events["strength"] >= 5).sum() * 7 * 1440 / 3600
-    assert f"{rate:.2g} at 5," in next(
+    assert f"{rate:.2g} with 5;" in next(
         line for line in advice.facts(found) if line.startswith("Events a week")
     )
     assert advice.verdict(found.under(1e9, None)).startswith(

@@ -144,8 +144,9 @@ def _rates(found: Findings) -> str:
     rates = []
     for strength in _STRENGTHS_OFFERED:
         rate = len(found.admitted(found.policy._replace(min_strength=strength))) * rows / len(found.scores)
-        rates.append(f"{rate:,.0f} at {strength}" if rate >= 10 else f"{rate:.2g} at {strength}")
-    return f"Events {unit}, by --min-strength: {', '.join(rates)}."
+        count = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
+        rates.append(f"{count} with {'' if rates else '--min-strength '}{strength}")
+    return f"Events {unit}: {'; '.join(rates)}."
 
 
 def next_steps(found: Findings, is_training_data: bool, contamination: float, adapts: bool) -> list[str]:

@@ -73,6 +73,8 @@ def runner(content: bytes) -> Callable[[dict[str, Any]], list[Any]]:
         raise ValueError(
             f"{problem} ({error}). Many of its operators lack float64: keep your own layers in float32."
         ) from error
+    except errors.Fail as error:
+        raise ValueError(f"{problem} ({str(error).splitlines()[0]}). {_remedy()}") from error
 
     def run(feed: dict[str, Any]) -> list[Any]:
         try:
