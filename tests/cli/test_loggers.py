@@ -125,6 +125,14 @@ def test_a_last_line_without_its_end_is_read_only_if_its_number_is_whole(last, i
     assert (records(out)[-1]["row"], "may be cut off" in err) == (21 if is_read else 19, not is_read)
 
 
+@pytest.mark.parametrize("extra", ["0,time", "time,101"])
+def test_a_header_with_a_number_for_a_name_is_no_stump(extra, capsys):
+    table = FRAME[:30].reset_index().assign(**{"0": 1, "101": 1})
+    table[[*extra.split(","), *FRAME.columns]].to_csv("feed.csv", index=False)
+    assert main(WATCH) == 0
+    assert "skipped" not in capsys.readouterr().err
+
+
 def test_a_stump_within_the_time_costs_its_line(capsys):
     Path("feed.csv").write_text(HEADER + "".join(LINES[:25]) + LINES[25][:16] + "".join(LINES[26:30]))
     assert main(WATCH) == 0

@@ -141,7 +141,7 @@ def _rates(found: Findings) -> str:
     """What a user needs to choose a strength. Gaps in time do not count, and the least duration holds."""
     period = found.table.period
     unit, rows = ("in 10,000 rows", 10_000) if period is None else ("a week", _WEEK_SECONDS / period)
-    rates = []
+    rates: list[str] = []
     for strength in _STRENGTHS_OFFERED:
         rate = len(found.admitted(found.policy._replace(min_strength=strength))) * rows / len(found.scores)
         count = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"

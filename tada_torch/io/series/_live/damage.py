@@ -76,20 +76,23 @@ def glued_header(cells: list[str], known: Sequence[str], channels: Sequence[str]
     `known` is the header before. The stump is of a row if it holds a value, and else of that same header.
     """
     names = {*known, *channels}
-    stump = max(
-        (at for at, cell in enumerate(cells) if cell not in names and _cells.is_value(cell)), default=-1
-    )
-    if stump >= 0 or (cells[0] not in names and cells[0][:1].isdigit()):
-        header = (
-            cells[-len(known) :] if known and cells[1 - len(known) :] == known[1:] else cells[stump + 1 :]
-        )
-        whole = [name for name in names if header and header[0].endswith(name)]
-        header = [max(whole, key=len), *header[1:]] if whole else header
+    values = [at for at, cell in enumerate(cells) if cell not in names and _cells.is_value(cell)]
+    starts_as_row = cells[0] not in names and cells[0][:1].isdigit()
+    if known and cells[1 - len(known) :] == known[1:] and (values or starts_as_row):
+        header = _with_first_name(cells[-len(known) :], names)
+    elif starts_as_row:  # A lone number may be a column's name.
+        header = _with_first_name(cells[values[-1] + 1 :] if len(values) > 1 else cells, names)
     else:
         text = "\n".join(cells)
         starts = (at for at in range(len(text) // 2, 1, -1) if text.startswith(text[:at], at))
         header = text[next(starts, 0) :].split("\n")
     return header if header != cells and set(channels) <= set(header) else None
+
+
+def _with_first_name(header: list[str], names: set[str]) -> list[str]:
+    """Without what the stump has put before that name."""
+    whole = [name for name in names if header and header[0].endswith(name)]
+    return [max(whole, key=len), *header[1:]] if whole else header
 
 
 def _size(cell: str) -> list[int]:
